@@ -1,0 +1,81 @@
+"""The errors and warnings of the package, and the checks that several parts share."""
+
+from __future__ import annotations
+
+import importlib
+from collections.abc import Iterable, Sequence
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+
+class ModelError(ValueError):
+    """A model, an option or a file cannot be used as given."""
+
+
+class SolveError(RuntimeError):
+    """A solver returned no optimum."""
+
+
+class InfeasibleError(SolveError):
+    """The hard constraints cannot all hold."""
+
+
+class ModelWarning(UserWarning):
+    """The work goes on, but the result may not be what was meant."""
+
+
+def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"{purpose} needs {module.partition('.')[0]}, which is not installed. Run "
+            f'pip install "pyomo-ctg[{extra}]", or pip install ".[{extra}]" in a checkout.'
+        ) from error
+
+
+def listing(names: Iterable[str], most: int = 6) -> str:
+    """Distinct names, quoted, for a message."""
+    distinct = list(dict.fromkeys(names))
+    shown = ", ".join(f"'{name}'" for name in distinct[:most])
+    return shown if len(distinct) <= most else f"{shown} and {len(distinct) - most} more"
+
+
+def finite_vector(values: Any, names: Sequence[str], what: str) -> np.ndarray:
+    """``values`` as one finite float for each of ``names``."""
+    try:
+        if np.iscomplexobj(values):
+            raise TypeError("complex")
+        vector = np.array(values, dtype=float, ndmin=1)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"The {what} must be a sequence of numbers, not {values!r}.") from error
+    if vector.ndim == 2 and 1 in vector.shape:
+        vector = vector.ravel()
+    if vector.shape != (len(names),):
+        raise ValueError(
+            f"The {what} must have length {len(names)} ({listing(names) or 'none declared'}), "
+            f"but it has shape {vector.shape}."
+        )
+    for name, value in zip(names, vector):
+        if not np.isfinite(value):
+            raise ValueError(f"'{name}' is {value} in the {what}. NaN and infinity are refused.")
+    return vector
+
+
+def whole_number(value: Any, name: str, least: int, most: float = np.inf) -> int:
+    """``value`` as an int, checked against its range."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer):
+        raise ModelError(f"{name} must be a whole number, not {value!r}.")
+    if not least <= value <= most:
+        allowed = f"at least {least}" if most == np.inf else f"between {least} and {most}"
+        raise ModelError(f"{name} must be {allowed}, not {value}.")
+    return int(value)
+
+
+def one_of(value: Any, name: str, choices: Sequence[str]) -> None:
+    """Check an option against its choices."""
+    if not isinstance(value, str) or value not in choices:
+        raise ModelError(f"{name} must be one of {listing(choices, 20)}, not {value!r}.")

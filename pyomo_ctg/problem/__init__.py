@@ -1,0 +1,1 @@
+"""Read a Pyomo model into stages. Nothing else needs to know how the user wrote it."""

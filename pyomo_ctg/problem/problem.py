@@ -1,0 +1,226 @@
+"""The user's model, read once into stages."""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+import itertools
+import operator
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from pyomo_ctg.errors import ModelError, listing, whole_number
+from pyomo_ctg.problem import costs, initial, lifting, ranges, schedule, softening
+from pyomo_ctg.problem.convexity import Convexity, classify
+from pyomo_ctg.problem.ranges import Box
+from pyomo_ctg.problem.snapshot import Draft, take_snapshot
+from pyomo_ctg.problem.stage import Role, Symbol
+from pyomo_ctg.problem.uncertainty import Uncertainty
+
+
+class Problem:
+    """A deterministic full-horizon Pyomo model, with its uncertainty, as a sequence of stages.
+
+    The model is copied as it stands. It is never changed, and later changes to it are not seen.
+
+    Parameters
+    ----------
+    model
+        A ConcreteModel with one active objective.
+    time
+        Its set of time points. Under ``pyomo.dae`` a step is one finite element.
+    states
+        The variables measured at the first time. Default: the differential variables.
+    inputs
+        The variables decided before the outcome of their step is known.
+    uncertainty
+        An :class:`Uncertainty`, or a list with one (or None) for each step.
+    robust_horizon
+        How many steps branch. Default: all.
+    penalty
+        The cost per unit of violating a soft limit. None keeps every constraint hard.
+    region
+        ``(lower, upper)``: where the measured state will lie. Default: the state bounds.
+    parameters
+        Mutable Params or fixed Vars that change between calls of the controller.
+    parameter_region
+        ``(lower, upper)`` for the parameters. Default: the bounds of each, or the range of the
+        variable that it stands in for.
+    """
+
+    def __init__(
+        self,
+        model: Any,
+        time: Any,
+        states: Any = None,
+        inputs: Any = None,
+        uncertainty: Uncertainty | Sequence[Uncertainty | None] | None = None,
+        *,
+        robust_horizon: int | None = None,
+        penalty: float | None = 1e4,
+        region: Any = None,
+        parameters: Any = None,
+        parameter_region: Any = None,
+    ) -> None:
+        if inputs is None:
+            raise ModelError(
+                "Problem needs inputs=[...], the variables that the controller sets. "
+                "Pass inputs=[] if every decision sees the outcome of its step first."
+            )
+        if penalty is not None and not (isinstance(penalty, Real) and 0 < float(penalty) < np.inf):
+            raise ModelError(f"penalty must be a positive number or None, not {penalty!r}.")
+        self.penalty = None if penalty is None else float(penalty)
+        given = _as_list(uncertainty)
+        members = [[] if outcome is None else outcome.members for outcome in given]
+        draft = take_snapshot(model, time, states, inputs, members, parameters)
+        self.horizon = draft.timeline.horizon
+        self.times = tuple(draft.timeline.grid)
+        self.state_names = tuple(draft.series[Role.STATE])
+        self.input_names = tuple(draft.series[Role.INPUT])
+        self.parameter_names = tuple(draft.series[Role.PARAMETER])
+
+        if isinstance(uncertainty, Uncertainty):
+            given, draft.members = given * self.horizon, draft.members * self.horizon
+        elif len(given) > self.horizon:
+            raise ModelError(
+                f"uncertainty lists {len(given)} steps, but the model has only {self.horizon}."
+            )
+        if robust_horizon is not None:
+            given = given[: whole_number(robust_horizon, "robust_horizon", 0, self.horizon)]
+        self.robust_horizon = len(given)
+        _check_data_is_used(draft)
+        self._read(draft, given, region, parameter_region)
+
+    def _read(
+        self, draft: Draft, outcomes: list[Uncertainty | None], region: Any, parameter_region: Any
+    ) -> None:
+        costs.inline_cost_variables(draft)
+        initial.release_initial_state(draft)
+        backward = schedule.assign_steps(draft)
+        determined = softening.determined_variables(
+            draft, draft.equalities(), {Role.STATE, Role.OTHER}
+        )
+        initial.warn_of_loose_data(draft, determined)
+        initial.prune_start(draft)
+
+        self._state_bounds = ranges.series_bounds(draft, self.state_names)
+        self._input_bounds = ranges.series_bounds(draft, self.input_names)
+        self.region = (
+            self._state_bounds if region is None else Box.given(region, self.state_names, "region")
+        )
+        self._stand_ins = ranges.stand_ins(draft)
+        self.parameter_region = (
+            ranges.parameter_ranges(draft, self._stand_ins, self.region, self._input_bounds)
+            if parameter_region is None
+            else Box.given(parameter_region, self.parameter_names, "parameter_region")
+        )
+
+        if self.penalty is not None:
+            softening.soften(draft)
+        lifting.carry_sums(draft)
+        cost_steps = schedule.cost_steps(draft, backward)
+        self._stages = lifting.cut_into_stages(draft, cost_steps, outcomes)
+        costs.rebalance(self._stages, draft.table)
+        self._table, self._sense, self._constants = draft.table, draft.sense, draft.constants
+        self._moves = [self._first_move(name) for name in self.input_names]
+        self._classes: dict[int, Convexity] = {}
+
+    def _first_move(self, series: str) -> Symbol:
+        own = [s for s in self._stages[0].variables if s.series == series and s.step == 0]
+        own = sorted((s for s in own if s.shared), key=operator.attrgetter("time"))
+        if not own:
+            raise ModelError(
+                f"The input '{series}' has no free value in the first step, so there is no move "
+                "to return. Use it in the first step, or take it out of inputs."
+            )
+        # Under collocation the points inside the element are the ones that drive the plant.
+        return next((symbol for symbol in own if symbol.time != self.times[0]), own[0])
+
+    @property
+    def lifted_names(self) -> tuple[str, ...]:
+        """What crosses the first cut besides the states, in the cost-to-go's order."""
+        return self._argument_names(1)[len(self.state_names) :]
+
+    @property
+    def initial_state(self) -> np.ndarray:
+        """The state at which the model itself starts."""
+        return self._start()[: len(self.state_names)]
+
+    @property
+    def node_count(self) -> int:
+        """The number of nodes in the full scenario tree, root included."""
+        return self._count_nodes(0, self.horizon)
+
+    @property
+    def problem_class(self) -> str:
+        """LP, QP, convex QCQP or NLP."""
+        return self._convexity(0).name
+
+    def nominal(self) -> Problem:
+        """The same problem on a single path, with uncertain data at its values in the model."""
+        twin = copy.copy(self)
+        twin._stages = [
+            dataclasses.replace(
+                stage, branches=[{s: s.value for s in stage.branches[0]}], weights=[1.0]
+            )
+            for stage in self._stages
+        ]
+        twin.robust_horizon, twin._classes = 0, {}
+        return twin
+
+    def _argument_names(self, cut: int) -> tuple[str, ...]:
+        rest = self._stages[cut].incoming[len(self.state_names) :]
+        return (*self.state_names, *(symbol.name for symbol in rest))
+
+    def _start(self) -> np.ndarray:
+        """The model's own state and parameters. A state without a value starts in the region."""
+        middle = np.clip(0.0, *self.region)
+        incoming = self._stages[0].incoming
+        return np.array([middle[i] if s.value is None else s.value for i, s in enumerate(incoming)])
+
+    def _count_nodes(self, start: int, stop: int) -> int:
+        widths = (len(stage.branches) for stage in self._stages[start:stop])
+        return sum(itertools.accumulate(widths, operator.mul, initial=1))
+
+    def _convexity(self, start: int) -> Convexity:
+        if start not in self._classes:
+            self._classes[start] = classify(self._stages, self._table, start)
+        return self._classes[start]
+
+    def __repr__(self) -> str:
+        scenarios = self.node_count - self._count_nodes(0, self.horizon - 1)
+        offenders = self._convexity(0).offenders
+        reason = f" (not provably convex: {listing(offenders, 3)})" if offenders else ""
+        lines = {
+            "states": ", ".join(self.state_names),
+            "inputs": ", ".join(self.input_names) or "none",
+            "parameters": ", ".join(self.parameter_names) or "none",
+            "lifted": ", ".join(self.lifted_names) or "nothing",
+            "class": self.problem_class + reason,
+            "limits": "hard" if self.penalty is None else f"soft, penalty {self.penalty:g}",
+            "horizon": f"{self.horizon} steps, {self.robust_horizon} branching",
+            "tree": f"{self.node_count} nodes, {scenarios} scenarios",
+        }
+        return "Problem\n" + "\n".join(f"  {key:<11}{text}" for key, text in lines.items())
+
+
+def _as_list(uncertainty: Any) -> list[Uncertainty | None]:
+    if uncertainty is None:
+        return []
+    given = list(uncertainty) if isinstance(uncertainty, list | tuple) else [uncertainty]
+    if not all(outcome is None or isinstance(outcome, Uncertainty) for outcome in given):
+        raise ModelError("uncertainty must be an Uncertainty, or a list with one for each step.")
+    return given
+
+
+def _check_data_is_used(draft: Draft) -> None:
+    used = {symbol.family for symbol in draft.uses() if symbol.role is Role.UNCERTAIN}
+    if draft.series[Role.UNCERTAIN] and not used:
+        raise ModelError(
+            f"The uncertain {listing(draft.series[Role.UNCERTAIN])} appears in no active "
+            "constraint or cost, so every branch would be the same. Use the component itself in "
+            "the model, not its value()."
+        )

@@ -1,0 +1,1 @@
+"""Convex functions of the state, and the file that keeps them. NumPy only."""

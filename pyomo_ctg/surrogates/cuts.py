@@ -1,0 +1,62 @@
+"""A convex function as the largest of several affine ones."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from pyomo_ctg.surrogates.arrays import checked
+
+_BLOCK = 1_000_000  # values held at once, to keep memory flat
+
+
+class Cuts:
+    """The function ``max(slopes @ x + intercepts)``, with one row per cut."""
+
+    def __init__(self, slopes: Any, intercepts: Any) -> None:
+        self.slopes = checked(slopes, "The slopes of the cuts", None, None)
+        self.intercepts = checked(intercepts, "The intercepts of the cuts", len(self.slopes))
+
+    @classmethod
+    def tangents(cls, points: np.ndarray, values: np.ndarray, gradients: np.ndarray) -> Cuts:
+        return cls(gradients, values - np.sum(gradients * points, axis=1))
+
+    @classmethod
+    def zero(cls, size: int, count: int = 1) -> Cuts:
+        return cls(np.zeros((count, size)), np.zeros(count))
+
+    @property
+    def size(self) -> int:
+        return self.slopes.shape[1]
+
+    def __len__(self) -> int:
+        return len(self.intercepts)
+
+    def __getitem__(self, which: Any) -> Cuts:
+        return Cuts(self.slopes[which], self.intercepts[which])
+
+    def __or__(self, other: Cuts) -> Cuts:
+        """The larger of two functions."""
+        return Cuts(
+            np.vstack([self.slopes, other.slopes]), np.append(self.intercepts, other.intercepts)
+        )
+
+    def highest(self, x: np.ndarray) -> np.ndarray:
+        """The number of the cut on top at each point."""
+        points = np.atleast_2d(x)
+        blocks = np.array_split(points, 1 + len(points) * len(self) // _BLOCK)
+        found = [np.argmax(block @ self.slopes.T + self.intercepts, axis=1) for block in blocks]
+        return np.concatenate(found).reshape(np.shape(x)[:-1])
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        if not len(self):
+            return np.full(np.shape(x)[:-1], -np.inf)
+        top = self.highest(x)
+        return np.sum(self.slopes[top] * x, axis=-1) + self.intercepts[top]
+
+    def gradient(self, x: np.ndarray) -> np.ndarray:
+        return self.slopes[self.highest(x)]
+
+    def __repr__(self) -> str:
+        return f"{len(self)} cut{'s' * (len(self) != 1)}"
