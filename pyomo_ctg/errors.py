@@ -21,6 +21,18 @@ class SolveError(RuntimeError):
 class InfeasibleError(SolveError):
     """The hard constraints cannot all hold."""
 
+    # How far they are from holding, and its gradient in the state: a feasibility cut.
+    _cut: tuple[float, np.ndarray] | None = None
+
+    @classmethod
+    def naming(cls, names: str, distance: float, gradient: np.ndarray) -> InfeasibleError:
+        error = cls(
+            f"The problem is infeasible: the hard constraints {names} cannot all hold. Start from "
+            "another state, relax them, or soften the limits by giving Problem a penalty."
+        )
+        error._cut = distance, gradient
+        return error
+
 
 class ModelWarning(UserWarning):
     """The work goes on, but the result may not be what was meant."""

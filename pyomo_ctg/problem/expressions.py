@@ -99,7 +99,11 @@ def degree(expression: Expression) -> float:
 
 def hessian(expression: Expression) -> tuple[list[Any], np.ndarray]:
     """The variables in the second-order terms of a polynomial, and its Hessian in them."""
-    form = generate_standard_repn(expression, quadratic=True)
+    return hessian_of(generate_standard_repn(expression, quadratic=True))
+
+
+def hessian_of(form: Any) -> tuple[list[Any], np.ndarray]:
+    """The same for an expression that is already in Pyomo's standard form."""
     variables = list({id(v): v for pair in form.quadratic_vars for v in pair}.values())
     position = {id(variable): i for i, variable in enumerate(variables)}
     matrix = np.zeros((len(variables), len(variables)))

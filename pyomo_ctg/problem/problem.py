@@ -126,6 +126,7 @@ class Problem:
         costs.rebalance(self._stages, draft.table)
         self._table, self._sense, self._constants = draft.table, draft.sense, draft.constants
         self._moves = [self._first_move(name) for name in self.input_names]
+        self._keys = {s.series: draft.timeline.key_of(s.path) for s in self._stages[0].incoming + self._moves}
         self._classes: dict[int, Convexity] = {}
 
     def _first_move(self, series: str) -> Symbol:
@@ -180,6 +181,13 @@ class Problem:
         middle = np.clip(0.0, *self.region)
         incoming = self._stages[0].incoming
         return np.array([middle[i] if s.value is None else s.value for i, s in enumerate(incoming)])
+
+    def _covered_region(self, cut: int) -> tuple[np.ndarray, np.ndarray]:
+        """The range of the states and parameters. One that stops short of the cut has no limits."""
+        incoming = self._stages[0].incoming
+        reaches = np.array([not s.is_data or s in self._stages[cut].incoming for s in incoming])
+        lower, upper = map(np.append, self.region, self.parameter_region)
+        return np.where(reaches, lower, -np.inf), np.where(reaches, upper, np.inf)
 
     def _count_nodes(self, start: int, stop: int) -> int:
         widths = (len(stage.branches) for stage in self._stages[start:stop])

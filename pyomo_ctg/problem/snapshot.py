@@ -43,7 +43,10 @@ class Draft:
         self.terms = [Term(term, self.table.inside(term)) for term in additive_terms(cost)]
 
     def with_role(self, role: Role) -> list[Symbol]:
-        return [symbol for symbol in self.table.symbols if symbol.role is role]
+        found = [symbol for symbol in self.table.symbols if symbol.role is role]
+        if role is Role.PARAMETER:
+            found.sort(key=lambda symbol: self.series[role].index(symbol.series))
+        return found
 
     def equalities(self) -> list[Row]:
         return [row for row in self.rows if row.is_equality]
@@ -167,9 +170,11 @@ class _Copier:
             draft.series[role] = _distinct(self.timeline, members)
             for member in members:
                 self._declare(member, role)
-        for member in (*named[Role.STATE], *named[Role.INPUT], *named[Role.PARAMETER]):
-            if self.timeline.time_of(member) in (None, self.timeline.grid[0]):
+        for member in (*named[Role.STATE], *named[Role.INPUT]):
+            if self.timeline.time_of(member) == self.timeline.grid[0]:
                 self._replace(member)
+        for member in named[Role.PARAMETER]:
+            self._replace(member)
 
     def _declare(self, member: Any, role: Role) -> None:
         series, kind = self.timeline.series_of(member), role.name.lower()

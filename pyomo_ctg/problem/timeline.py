@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import bisect
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from numbers import Real
 from typing import Any
 
@@ -63,10 +63,18 @@ class Timeline:
 
     def series_of(self, member: Any) -> str:
         """The name of a scalar with time left out."""
-        path = self.path(member)
-        skipped, seen, parts = self._position.get(family_of(path)), 0, []
+        return self._spell(self.path(member), str, [])
+
+    def key_of(self, path: Path) -> str:
+        """The name with a wildcard for time, as a ComponentUID reads it."""
+        return self._spell(path, repr, ["*"])
+
+    def _spell(self, path: Path, text: Callable[[Any], str], time: list[str]) -> str:
+        position, seen, parts = self._position.get(family_of(path)), 0, []
         for name, index in path:
-            kept = [str(value) for i, value in enumerate(index, seen) if i != skipped]
+            kept = []
+            for i, value in enumerate(index, seen):
+                kept += time if i == position else [text(value)]
             parts.append(f"{name}[{','.join(kept)}]" if kept else name)
             seen += len(index)
         return ".".join(parts)

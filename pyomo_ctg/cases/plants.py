@@ -1,0 +1,94 @@
+"""Linear plants with a quadratic cost, written as an engineer would write them."""
+
+from __future__ import annotations
+
+import json
+from importlib import resources
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from pyomo_ctg.errors import one_of
+from pyomo_ctg.problem.problem import Problem
+from pyomo_ctg.problem.uncertainty import Uncertainty
+
+
+def data(name: str) -> dict[str, Any]:
+    """The matrices, limits and branches of a shipped plant."""
+    one_of(name, "The plant", list(CASES))
+    return json.loads((resources.files(__package__) / f"{name}.json").read_text())
+
+
+def build_model(plant: dict[str, Any]) -> pyo.ConcreteModel:
+    """The deterministic MPC model ``x[t+1] = A x[t] + B u[t] + d[t]`` for data from :func:`data`."""
+    A, B, Q, R, P = (plant[key] for key in "ABQRP")
+    N = plant["horizon"]
+
+    m = pyo.ConcreteModel()
+    m.t = pyo.RangeSet(0, N)
+    m.steps = pyo.Set(initialize=range(N), within=m.t)
+    m.I, m.J = pyo.RangeSet(0, len(A) - 1), pyo.RangeSet(0, len(R) - 1)
+    m.x = pyo.Var(m.t, m.I, bounds=lambda m, t, i: (plant["x_min"][i], plant["x_max"][i]))
+    m.u = pyo.Var(m.steps, m.J, bounds=lambda m, t, j: (plant["u_min"][j], plant["u_max"][j]))
+    m.d = pyo.Param(m.steps, m.I, initialize=0.0, mutable=True)
+    m.B = pyo.Param(m.I, m.J, initialize=lambda m, i, j: B[i][j], mutable=True)
+    m.x[0, :].fix(0.0)
+
+    @m.Constraint(m.steps, m.I)
+    def dynamics(m: Any, t: int, i: int) -> Any:
+        drift = sum(A[i][k] * m.x[t, k] for k in m.I)
+        return m.x[t + 1, i] == drift + sum(m.B[i, j] * m.u[t, j] for j in m.J) + m.d[t, i]
+
+    def form(matrix: list[list[float]], v: Any, t: int) -> Any:
+        entries = zip(*np.nonzero(matrix))
+        return sum(matrix[i][j] * v[t, int(i)] * v[t, int(j)] for i, j in entries)
+
+    running = sum(form(Q, m.x, t) + form(R, m.u, t) for t in m.steps)
+    m.cost = pyo.Objective(expr=running + form(P, m.x, N))
+
+    if "input_budget" in plant:
+        m.budget = pyo.Constraint(expr=sum(u**2 for u in m.u.values()) <= plant["input_budget"])
+    if "terminal_set" in plant:
+        shape = plant["terminal_set"]
+        size = sum(shape["diagonal"][i] * m.x[N, i] ** 2 + shape["linear"][i] * m.x[N, i] for i in m.I)
+        m.terminal_set = pyo.Constraint(expr=size <= shape["bound"])
+    return m
+
+
+def _problem(name: str, horizon: int | None, options: dict[str, Any]) -> Problem:
+    plant = data(name)
+    plant["horizon"] = horizon or plant["horizon"]
+    m, branches = build_model(plant), plant["branches"]
+    members = [m.d, m.B] if "B" in branches[0] else [m.d]
+    values = [np.append(branch["d"], branch.get("B", [])) for branch in branches]
+    defaults = {
+        "uncertainty": Uncertainty(members, values, [branch["weight"] for branch in branches]),
+        "robust_horizon": min(plant["robust_horizon"], plant["horizon"]),
+        "penalty": plant["penalty"],
+        "region": plant["region"],
+    }
+    return Problem(m, time=m.t, states=[m.x], inputs=[m.u], **(defaults | options))
+
+
+def chemostat(horizon: int | None = None, **options: Any) -> Problem:
+    """Two states and one input, with an input budget and a terminal set: a QCQP."""
+    return _problem("chemostat", horizon, options)
+
+
+def cstr(horizon: int | None = None, **options: Any) -> Problem:
+    """Four states and one input, with sixteen branches. Its limits rarely bind."""
+    return _problem("cstr", horizon, options)
+
+
+def tanks(horizon: int | None = None, **options: Any) -> Problem:
+    """Four tanks with an uncertain valve split and inflow, and a limit near the setpoint."""
+    return _problem("tanks", horizon, options)
+
+
+def masses(horizon: int | None = None, **options: Any) -> Problem:
+    """Six sprung masses: twelve states, and a long tail with saturated inputs."""
+    return _problem("masses", horizon, options)
+
+
+CASES = {"chemostat": chemostat, "cstr": cstr, "tanks": tanks, "masses": masses}

@@ -1,0 +1,1 @@
+"""Controllers, the compiled step and closed-loop simulation."""

@@ -1,0 +1,109 @@
+"""The arrays on which the compiled step works."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numba
+import numpy as np
+
+BLOCK = 16  # cuts that share one bound
+POOL = 600  # rows that one step may gather
+HARD = -1  # the group of a row that must hold
+
+# Without reference counting a call costs far less, and nothing here allocates. NaN keeps its
+# meaning, so that a comparison with it fails.
+compiled = numba.njit(
+    cache=True,
+    _nrt=False,
+    error_model="numpy",
+    fastmath={"reassoc", "contract", "nsz", "arcp"},
+)
+
+
+class Reduced(NamedTuple):
+    """Over ``v = [unknowns, arguments, 1]``::
+
+        minimise  v @ cost @ v / 2  +  the largest row of each group  +  |max(0, v @ hinges)|^2 / 2
+
+    while the rows of the group HARD stay at or below zero. A group is either a table of cuts, or
+    a soft limit: zero and a few rows. Tables have the first group numbers.
+    """
+
+    cost: np.ndarray
+    damping: np.ndarray  # the projection onto the directions in which the cost is flat
+    rows: np.ndarray  # one column each, so that loops over rows are vectorised
+    row_groups: np.ndarray
+    hinges: np.ndarray  # one column each
+    curves: np.ndarray  # the affine part of each quadratic row
+    curve_groups: np.ndarray
+    factors: np.ndarray  # each adds its square to the curve that owns it
+    owners: np.ndarray
+    maps: np.ndarray  # from v to the point at which a table is read
+    weights: np.ndarray  # of each table
+    spans: np.ndarray  # the first and last block of each table; copies share their blocks
+    cuts: np.ndarray  # slopes, padded to a multiple of four, then the intercept
+    envelopes: np.ndarray  # by block: anchors, middle slopes, slope radii, then the height
+    arguments: np.ndarray  # rows: centre, 1 / unit, lower and upper end of the region
+    moves: np.ndarray  # over v, then the lower and upper limit
+
+
+class Pool(NamedTuple):
+    """The rows that matter in this step, and the active set among them."""
+
+    rows: np.ndarray  # over v
+    offsets: np.ndarray  # the part of each row that does not depend on the unknowns
+    tolerances: np.ndarray
+    groups: np.ndarray
+    duals: np.ndarray
+    values: np.ndarray
+    keys: np.ndarray  # by group: the pooled row that stands for its maximum, or -1
+    active: np.ndarray  # rows held level with their key, or at zero
+    counts: np.ndarray  # of rows and of active rows
+    whiten: np.ndarray  # the inverse of the Hessian's Cholesky factor
+    basis: np.ndarray  # Q and R of the whitened active normals
+    triangle: np.ndarray
+    rates: np.ndarray
+
+
+class Scratch(NamedTuple):
+    v: np.ndarray
+    previous: np.ndarray
+    hessian: np.ndarray
+    gradient: np.ndarray
+    curvatures: np.ndarray  # the dual with which each curve entered the Hessian
+    point: np.ndarray
+    ceilings: np.ndarray
+    rows: np.ndarray  # offsets, values
+    hinges: np.ndarray  # offsets, values, whether on
+
+
+def workspace(data: Reduced, groups: int) -> tuple[Pool, Scratch]:
+    count, width = len(data.damping), len(data.cost)
+    pool = Pool(
+        rows=np.zeros((POOL, width)),
+        offsets=np.zeros(POOL),
+        tolerances=np.zeros(POOL),
+        groups=np.zeros(POOL, np.int64),
+        duals=np.zeros(POOL),
+        values=np.zeros(POOL),
+        keys=np.zeros(groups, np.int64),
+        active=np.zeros(count + 1, np.int64),
+        counts=np.zeros(2, np.int64),
+        whiten=np.zeros((count, count)),
+        basis=np.zeros((count + 1, count)),
+        triangle=np.zeros((count + 1, count + 1)),
+        rates=np.zeros(count + 1),
+    )
+    scratch = Scratch(
+        v=np.zeros(width),
+        previous=np.zeros(count),
+        hessian=np.zeros((count, count)),
+        gradient=np.zeros(count),
+        curvatures=np.zeros(len(data.curves)),
+        point=np.zeros(data.maps.shape[1]),
+        ceilings=np.zeros(data.envelopes.shape[1] + 1),
+        rows=np.zeros((2, data.rows.shape[1])),
+        hinges=np.zeros((3, data.hinges.shape[1])),
+    )
+    return pool, scratch

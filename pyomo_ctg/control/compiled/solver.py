@@ -1,0 +1,85 @@
+"""The compiled step as a solver, with a general one behind it."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+
+from pyomo_ctg.control.compiled import kernel
+from pyomo_ctg.control.compiled.layout import workspace
+from pyomo_ctg.control.compiled.reduction import Reduction, reduce
+from pyomo_ctg.solvers.matrix import MatrixSolver
+from pyomo_ctg.solvers.program import Program, Solution
+from pyomo_ctg.solvers.scaling import Scaled, scale
+
+Pair = tuple[np.ndarray, np.ndarray]
+HANDED_OVER = "optimal: general solver"
+
+
+class CompiledSolver:
+    """``step(x, move)`` writes the move and returns a status of ``kernel``; ``solve`` gives all."""
+
+    def __init__(
+        self,
+        scaled: Scaled,
+        reduction: Reduction,
+        general: Callable[[], MatrixSolver],
+        move_limits: Pair,
+        region: Pair,
+    ) -> None:
+        self._reduction, self._general = reduction, functools.cache(general)
+        self._cost_unit = scaled.cost_unit * reduction.cost_unit
+        own = slice(scaled.program.unknowns, None)
+        count, width = len(reduction.data.damping), len(reduction.data.cost)
+        self._moves = len(move_limits[0])
+        data = reduction.data._replace(
+            arguments=np.array([scaled.centre[own], 1 / scaled.units[own], *region]),
+            moves=np.column_stack([reduction.outputs[: self._moves, :width], *move_limits]).copy(),
+        )
+        self._state = data, *workspace(data, reduction.groups)
+        self._slopes, self._point = slice(1 + count, width), slice(1 + width, None)
+        self._slope_units = self._cost_unit / scaled.units[own]
+        self.step = functools.partial(_entry(kernel.step, self._state, 2), *self._state)
+        self._report = functools.partial(_entry(kernel.report, self._state, 1), *self._state)
+        self._report_size = 1 + 2 * width + reduction.groups
+
+    def solve(self, arguments: np.ndarray) -> Solution:
+        arguments = np.array(arguments, dtype=float).reshape(len(self._slope_units))
+        report = np.empty(self._report_size)
+        if self.step(arguments, np.empty(self._moves)) > kernel.OUTSIDE_REGION:
+            return dataclasses.replace(self._general().solve(arguments), status=HANDED_OVER)
+        self._report(report)
+        return Solution(
+            self._cost_unit * float(report[0]),
+            self._reduction.outputs @ report[self._point],
+            self._slope_units * report[self._slopes],
+        )
+
+
+def compile_program(
+    program: Program,
+    name: Callable[[int], str] | None = None,
+    move_limits: Pair = (np.zeros(0), np.zeros(0)),
+    region: Pair | None = None,
+) -> CompiledSolver | MatrixSolver:
+    """The compiled step if the program has few true unknowns, else a general solver."""
+    scaled = scale(program)
+    reduction = reduce(scaled.program, len(move_limits[0]))
+    if reduction is None:
+        return MatrixSolver(program, name=name)
+    region = region or (np.full(program.arguments, -np.inf), np.full(program.arguments, np.inf))
+    general = functools.partial(MatrixSolver, program, name=name)
+    return CompiledSolver(scaled, reduction, general, move_limits, region)
+
+
+def _entry(function: Any, state: tuple, vectors: int) -> Callable[..., int]:
+    """The machine code itself. Numba's dispatch would take longer than the step.
+
+    It checks no types: pass only one-dimensional float64 arrays of the right length.
+    """
+    return function.compile((*map(numba.typeof, state), *[numba.float64[:]] * vectors))

@@ -1,0 +1,178 @@
+"""From a measured state to a move."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from pyomo_ctg.blocks.models import Origin
+from pyomo_ctg.control.interface import best_solver, first_moves, spans_of
+from pyomo_ctg.control.named_data import as_vector
+from pyomo_ctg.errors import InfeasibleError, ModelError, ModelWarning, SolveError, finite_vector, listing
+from pyomo_ctg.problem.problem import Problem
+
+_FLOAT, _ARRAY, _empty = np.dtype(float), np.ndarray, np.empty
+
+
+@dataclass(frozen=True)
+class Step:
+    """The outcome of one call of :meth:`Controller.solve`.
+
+    ``cost`` is the whole objective in the user's sense. ``violation`` is the expected violation of
+    soft limits over the horizon, of which a one-step model estimates the tail's share. ``status``
+    is "optimal", "optimal: general solver" if the compiled step handed over, or "fallback: ...".
+    """
+
+    u: np.ndarray
+    cost: float
+    violation: float
+    status: str
+    in_region: bool
+    _successors: np.ndarray = field(repr=False)  # the next state in each branch
+    _leaves: np.ndarray = field(repr=False)  # where the cost-to-go is read
+
+
+class Controller:
+    """Solves a model from :func:`tree_model` or :func:`one_step_model` at each measured state.
+
+    The model is read once, with whatever was added to it. Later edits are not seen.
+
+    Parameters
+    ----------
+    solver
+        The name of a Pyomo solver, or a solver object. By default a convex model is compiled, and
+        a nonlinear one goes to Ipopt or POUNCE.
+    fallback
+        What to apply when no optimum is found: a fixed move, or a function with the controller's
+        own arguments, such as another Controller. By default a SolveError is raised.
+    """
+
+    def __init__(self, model: Any, solver: Any = None, *, fallback: Any = None) -> None:
+        origin = getattr(model, "_origin", None)
+        if not isinstance(origin, Origin):
+            raise ModelError(
+                "Controller needs a model from tree_model or one_step_model, which know their "
+                "states and inputs. Pass tree_model(problem), not your own model."
+            )
+        self.problem: Problem = origin.problem
+        problem, tree, tail = origin.problem, model.tree, origin.cost_to_go
+        if fallback is not None and not callable(fallback):
+            fallback = finite_vector(fallback, problem.input_names, "fallback move")
+        self._fallback, self._tail = fallback, tail
+        self._names = problem.state_names + problem.parameter_names
+        self._region = _region(origin)
+
+        moves, count = first_moves(model, problem), len(problem.state_names)
+        limits = np.array([move.bounds for move in moves], dtype=float).reshape(-1, 2).T
+        self._limits = np.fmax(limits[0], -np.inf), np.fmin(limits[1], np.inf)
+        successors = [x for node in tree.nodes if node.depth == 1 for x in node.state[:count]]
+        leaves = tree.leaves if tail is not None else []
+        self._leaf_weights = np.array([leaf.probability for leaf in leaves])
+        self._parts = np.cumsum([len(moves), 1, len(successors)])
+        outputs = [*moves, tree.violation, *successors, *(x for leaf in leaves for x in leaf.state)]
+        self._solver, self.solver = best_solver(
+            model,
+            tree.nodes[0].state,
+            outputs,
+            spans_of(model, problem),
+            solver,
+            move_limits=self._limits,
+            region=self._region,
+        )
+        self._step: Any = getattr(self._solver, "step", None)
+        self._shape = (count,) if self._step and not problem.parameter_names else None
+        self._move_count = len(moves)
+        # The worst status of the compiled step that needs no word. Only a surrogate has a region.
+        self._quiet = int(tail is None)
+
+    def __call__(self, x: Any, p: Any = None) -> np.ndarray:
+        """The move at state ``x`` and parameters ``p``. It warns once outside the region."""
+        if type(x) is not _ARRAY or x.shape != self._shape or x.dtype is not _FLOAT or p is not None:
+            return self._move(self._arguments(x, p))
+        move = _empty(self._move_count)
+        if self._step(x, move) <= self._quiet:
+            return move
+        return self._move(self._arguments(x, p))
+
+    def solve(self, x: Any, p: Any = None) -> Step:
+        """The move with its cost, violation and status."""
+        return self._solve(self._arguments(x, p))
+
+    def _arguments(self, x: Any, p: Any) -> np.ndarray:
+        problem = self.problem
+        state = as_vector(x, problem.state_names, "state")
+        if p is None and problem.parameter_names:
+            raise ValueError(
+                f"The parameters {listing(problem.parameter_names)} need values. "
+                "Call the controller with (x, p)."
+            )
+        if p is None:
+            return state
+        return np.concatenate((state, as_vector(p, problem.parameter_names, "parameter vector")))
+
+    def _move(self, arguments: np.ndarray) -> np.ndarray:
+        move = _empty(self._move_count)
+        if self._step and self._step(arguments, move) <= self._quiet:
+            return move
+        step = self._solve(arguments)
+        if not step.in_region and not self._quiet:
+            self._quiet = 1
+            lower, upper = self._region
+            outside = np.array(self._names)[(arguments < lower) | (arguments > upper)]
+            warnings.warn(
+                f"{listing(outside)} is outside the region that the cost-to-go was learned for, so "
+                "the move may be poor. Learn with a wider region. This is said once; "
+                "solve(x).in_region tells at every step.",
+                ModelWarning,
+                stacklevel=3,
+            )
+        return step.u
+
+    def _solve(self, arguments: np.ndarray) -> Step:
+        problem, (lower, upper) = self.problem, self._region
+        in_region = bool(((lower <= arguments) & (arguments <= upper)).all())
+        try:
+            solution = self._solver.solve(arguments)
+        except SolveError as error:
+            if self._fallback is None:
+                raise
+            status = f"fallback: {'infeasible' if isinstance(error, InfeasibleError) else 'failed'}"
+            move, nothing = self._fall_back(arguments), np.zeros((0, 0))
+            return Step(move, np.nan, np.nan, status, in_region, nothing, nothing)
+        move, (violation,), successors, leaves = np.split(solution.outputs, self._parts)
+        if self._tail is not None:
+            leaves = leaves.reshape(len(self._leaf_weights), -1)
+            violation += self._leaf_weights @ self._tail._feasibility(leaves)
+        return Step(
+            np.clip(move, *self._limits),
+            problem._sense * solution.cost,
+            max(float(violation), 0.0),
+            solution.status,
+            in_region,
+            successors.reshape(-1, len(problem.state_names)),
+            leaves,
+        )
+
+    def _fall_back(self, arguments: np.ndarray) -> np.ndarray:
+        move = self._fallback
+        if callable(move):
+            x, p = np.split(arguments, [len(self.problem.state_names)])
+            move = move(x, p) if len(p) else move(x)
+        return finite_vector(move, self.problem.input_names, "fallback move")
+
+    def __repr__(self) -> str:
+        kind = "full tree" if self._tail is None else f"{self._tail.steps}-step model"
+        return f"Controller({kind}, solver: {self.solver})"
+
+
+def _region(origin: Origin) -> tuple[np.ndarray, np.ndarray]:
+    """Where the cost-to-go was trained, or else the problem's region; with room for rounding."""
+    problem, tail = origin.problem, origin.cost_to_go
+    lower, upper = problem._covered_region(problem.horizon if tail is None else tail.steps)
+    if tail is not None and tail._start_region is not None and len(tail._start_region[0]) == len(lower):
+        lower, upper = tail._start_region
+    margin = 1e-7 * np.nan_to_num(upper - lower, posinf=0.0)
+    return lower - margin - 1e-12 * np.abs(lower), upper + margin + 1e-12 * np.abs(upper)

@@ -1,0 +1,1 @@
+"""From a Pyomo model to parametric matrices, and from those to a solver."""

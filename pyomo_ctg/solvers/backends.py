@@ -1,0 +1,205 @@
+"""PIQP, Clarabel, HiGHS and DAQP behind one interface.
+
+Each is set up once. A solve returns the unknowns and one dual per row, positive where the upper
+side binds. Solves do not depend on earlier ones, so labels are the same on any worker.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_ctg.errors import SolveError
+from pyomo_ctg.solvers.program import Program
+
+Optimum = tuple[np.ndarray, np.ndarray]
+
+
+class Backend(ABC):
+    takes_squares = False
+    largest = np.inf  # number of unknowns
+
+    def __init__(self, program: Program) -> None:
+        count = program.unknowns
+        self.program = program
+        self.hessian, self.coupling = program.hessian[:count, :count], program.hessian[:count, count:]
+        self.rows, self.shifts = program.rows[:, :count], program.rows[:, count:]
+        self.equal = program.lower == program.upper
+        self.set_up()
+
+    def solve(self, arguments: np.ndarray) -> Optimum:
+        program, shift = self.program, self.shifts @ arguments
+        linear = program.linear[: program.unknowns] + self.coupling @ arguments
+        return self.run(linear, program.lower - shift, program.upper - shift, arguments)
+
+    @abstractmethod
+    def set_up(self) -> None: ...
+
+    @abstractmethod
+    def run(
+        self, linear: np.ndarray, lower: np.ndarray, upper: np.ndarray, arguments: np.ndarray
+    ) -> Optimum: ...
+
+
+class Piqp(Backend):
+    def set_up(self) -> None:
+        import piqp
+
+        program, equal = self.program, self.equal
+        self.solver = piqp.SparseSolver()
+        self.solver.settings.max_iter = 150
+        self.solver.setup(
+            self.hessian.tocsc(),
+            program.linear[: program.unknowns],
+            self.rows[equal].tocsc(),
+            program.upper[equal],
+            self.rows[~equal].tocsc(),
+            program.lower[~equal],
+            program.upper[~equal],
+            program.floor,
+            program.ceiling,
+        )
+
+    def run(
+        self, linear: np.ndarray, lower: np.ndarray, upper: np.ndarray, arguments: np.ndarray
+    ) -> Optimum:
+        equal = self.equal
+        self.solver.update(c=linear, b=upper[equal], h_l=lower[~equal], h_u=upper[~equal])
+        status = self.solver.solve()
+        if status.name != "PIQP_SOLVED":
+            raise SolveError(status.name)
+        result, duals = self.solver.result, np.empty(len(equal))
+        duals[equal], duals[~equal] = result.y, result.z_u - result.z_l
+        return result.x.copy(), duals
+
+
+class Clarabel(Backend):
+    """A row ``|L v|^2 <= s`` is the cone ``|(s - 1, 2 L v)| <= s + 1``."""
+
+    takes_squares = True
+
+    def set_up(self) -> None:
+        import clarabel
+
+        program, count = self.program, self.program.unknowns
+        squared, sizes = np.unique(program.owners, return_counts=True)
+        plain = ~self.equal
+        plain[squared] = False
+        # Every row of Clarabel's is a signed copy of a row, a bound or a factor of ours.
+        stack = sparse.vstack([program.rows, sparse.eye(count, len(program.linear)), program.factors])
+        plain = np.append(plain, np.ones(count, bool))
+        lower, upper = np.append(program.lower, program.floor), np.append(program.upper, program.ceiling)
+        equal = np.flatnonzero(self.equal)
+        above, below = (np.flatnonzero(plain & np.isfinite(side)) for side in (upper, lower))
+        picked = [equal, above, below]
+        signs = [np.ones(len(equal) + len(above)), -np.ones(len(below))]
+        limits = [upper[equal], upper[above], -lower[below]]
+        for row, size, first in zip(squared, sizes, len(plain) + np.cumsum(sizes) - sizes):
+            picked.append(np.r_[row, row, first : first + size])
+            signs.append(np.r_[1.0, 1.0, np.full(size, 2.0)])
+            limits.append(np.r_[upper[row] + 1, upper[row] - 1, np.zeros(size)])
+        sources = np.concatenate(picked)
+        pick = sparse.csr_matrix(
+            (np.concatenate(signs), (np.arange(len(sources)), sources)),
+            (len(sources), stack.shape[0]),
+        )
+        matrix = (pick @ stack).tocsc()
+        self.limits, self.drift = np.concatenate(limits), matrix[:, count:].tocsr()
+        self.gather = pick[:, : len(program.lower)].T.tocsr()
+        cones = [clarabel.ZeroConeT(len(equal)), clarabel.NonnegativeConeT(len(above) + len(below))]
+        cones += [clarabel.SecondOrderConeT(int(size) + 2) for size in sizes]
+        settings = clarabel.DefaultSettings()
+        settings.verbose = settings.presolve_enable = False  # presolve forbids updates
+        settings.max_threads = 1
+        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-9
+        settings.reduced_tol_gap_abs = settings.reduced_tol_gap_rel = 1e-6
+        settings.reduced_tol_feas = 1e-6
+        upper_half = sparse.triu(self.hessian, format="csc")
+        self.solver = clarabel.DefaultSolver(
+            upper_half, program.linear[:count], matrix[:, :count], self.limits, cones, settings
+        )
+
+    def run(
+        self, linear: np.ndarray, lower: np.ndarray, upper: np.ndarray, arguments: np.ndarray
+    ) -> Optimum:
+        self.solver.update(q=linear, b=self.limits - self.drift @ arguments)
+        result = self.solver.solve()
+        if str(result.status) not in ("Solved", "AlmostSolved"):
+            raise SolveError(str(result.status))
+        return np.array(result.x), self.gather @ np.array(result.z)
+
+
+class Highs(Backend):
+    """For LPs only."""
+
+    def set_up(self) -> None:
+        import highspy
+
+        program, rows = self.program, self.rows
+        self.solver = highspy.Highs()
+        self.solver.silent()
+        self.solver.setOptionValue("small_matrix_value", 1e-12)
+        for option in ("primal_feasibility_tolerance", "dual_feasibility_tolerance"):
+            self.solver.setOptionValue(option, 1e-9)
+        self.solver.addVars(program.unknowns, program.floor, program.ceiling)
+        self.solver.addRows(
+            rows.shape[0], program.lower, program.upper, rows.nnz, rows.indptr, rows.indices, rows.data
+        )
+
+    def run(
+        self, linear: np.ndarray, lower: np.ndarray, upper: np.ndarray, arguments: np.ndarray
+    ) -> Optimum:
+        solver = self.solver
+        solver.clearSolver()
+        solver.changeColsCost(len(linear), np.arange(len(linear), dtype=np.int32), linear)
+        for row in np.flatnonzero(np.diff(self.shifts.indptr)).tolist():  # those with arguments
+            solver.changeRowBounds(row, lower[row], upper[row])
+        solver.run()
+        if (status := solver.getModelStatus().name) != "kOptimal":
+            raise SolveError(status.removeprefix("k"))
+        result = solver.getSolution()
+        return np.array(result.col_value), -np.array(result.row_dual)
+
+
+class Daqp(Backend):
+    largest = 600  # it is dense
+
+    def set_up(self) -> None:
+        self.dense_hessian, self.dense_rows = self.hessian.toarray(), self.rows.toarray()
+        self.kinds = np.r_[np.zeros(self.program.unknowns), 5 * self.equal].astype(np.intc)
+
+    def run(
+        self, linear: np.ndarray, lower: np.ndarray, upper: np.ndarray, arguments: np.ndarray
+    ) -> Optimum:
+        import daqp
+
+        program = self.program
+        upper = np.minimum(np.append(program.ceiling, upper), 1e30)
+        lower = np.maximum(np.append(program.floor, lower), -1e30)
+        unknowns, _, flag, report = daqp.solve(
+            self.dense_hessian, linear, self.dense_rows, upper, lower, self.kinds.copy(), primal_tol=1e-9
+        )
+        if flag != 1:
+            raise SolveError(f"exit flag {flag}")
+        return np.array(unknowns), np.array(report["lam"])[program.unknowns :]
+
+
+BACKENDS: dict[str, type[Backend]] = {
+    "highs": Highs,
+    "piqp": Piqp,
+    "clarabel": Clarabel,
+    "daqp": Daqp,
+}
+
+
+def able_backends(program: Program) -> list[str]:
+    """The back ends that take this program, in the order in which to try them."""
+    return [
+        name
+        for name, backend in BACKENDS.items()
+        if (backend.takes_squares or not len(program.owners))
+        and program.unknowns <= backend.largest
+        and (backend is not Highs or not program.hessian[: program.unknowns, : program.unknowns].nnz)
+    ]

@@ -1,0 +1,211 @@
+"""Read a Pyomo model into a Program."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.core.base.component import ActiveComponent
+from pyomo.repn import generate_standard_repn
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from pyomo_ctg.errors import ModelError
+from pyomo_ctg.problem.expressions import Expression, hessian_of, is_semidefinite
+from pyomo_ctg.solvers.program import Program
+
+
+class NoMatrixFormError(ModelError):
+    """The model is not an LP, a convex QP or a convex QCQP."""
+
+
+@dataclass(frozen=True)
+class Extraction:
+    """A Program, with the Pyomo component behind each unknown and each row."""
+
+    program: Program
+    variables: list[Any]
+    constraints: list[Any]
+    row_signs: np.ndarray  # -1 where a row is its constraint turned round
+    sense: int
+
+    def name(self, row: int) -> str:
+        """Of a row; past the last row, of the bounds of an unknown."""
+        if row < len(self.constraints):
+            return self.constraints[row].name
+        return f"{self.variables[row - len(self.constraints)].name} (bounds)"
+
+
+def extract(
+    model: Any,
+    arguments: Sequence[Any] = (),
+    outputs: Sequence[Expression] = (),
+    spans: Sequence[tuple[Any, float, float]] = (),
+) -> Extraction:
+    """``arguments`` are fixed Vars, ``outputs`` are affine, ``spans`` give typical ranges."""
+    objective = sole_objective(model)
+    sense = 1 if objective.is_minimizing() else -1
+    constraints = list(model.component_data_objects(pyo.Constraint, active=True))
+    reader = _Reader(arguments)
+    with freed(arguments):
+        cost = reader.form(objective.expr, objective)
+        limits = np.array([reader.add_constraint(c) for c in constraints]).reshape(-1, 3)
+        results = [reader.form(output, objective) for output in outputs]
+    linear, readouts = _Entries(), _Entries()
+    linear.add(reader.columns(cost.linear_vars), cost.linear_coefs)
+    for result in results:
+        readouts.add(reader.columns(result.linear_vars), result.linear_coefs)
+    pairs = np.array([reader.columns(pair) for pair in cost.quadratic_vars], int).reshape(-1, 2)
+
+    # Arguments were numbered first, so that they are known; the Program has them last.
+    size, count = len(reader.variables), len(arguments)
+    variables = reader.variables[count:]
+    half = sparse.csr_matrix((cost.quadratic_coefs, ((pairs - count) % size).T), (size, size))
+    hessian = (sense * (half + half.T)).astype(float).tocsr()
+    if not _is_convex(hessian[: len(variables), : len(variables)]):
+        raise NoMatrixFormError(f"The objective '{objective.name}' is not convex.")
+    for variable in variables:
+        if not variable.is_continuous():
+            raise NoMatrixFormError(f"'{variable.name}' is an integer variable.")
+    bounds = np.array([variable.bounds for variable in variables], float).reshape(-1, 2)
+    centre, spread = np.zeros(size), np.full(size, np.nan)
+    for variable, middle, width in spans:
+        if id(variable) in reader.column:
+            column = reader.column[id(variable)] - count
+            centre[column], spread[column] = middle, width
+    program = Program(
+        hessian=hessian,
+        linear=sense * linear.matrix(size, count).toarray().ravel(),
+        constant=sense * float(cost.constant),
+        rows=reader.rows.matrix(size, count),
+        lower=limits[:, 0].copy(),
+        upper=limits[:, 1].copy(),
+        factors=reader.factors.matrix(size, count),
+        owners=np.array(reader.owners, dtype=int),
+        floor=np.where(np.isnan(bounds[:, 0]), -np.inf, bounds[:, 0]),
+        ceiling=np.where(np.isnan(bounds[:, 1]), np.inf, bounds[:, 1]),
+        outputs=readouts.matrix(size, count),
+        offsets=np.array([float(result.constant) for result in results]),
+        centre=centre,
+        spread=spread,
+    )
+    return Extraction(program, variables, constraints, limits[:, 2], sense)
+
+
+def sole_objective(model: Any) -> Any:
+    objectives = list(model.component_data_objects(pyo.Objective, active=True))
+    if len(objectives) != 1:
+        raise ModelError(
+            f"The model has {len(objectives)} active objectives. Leave exactly one active."
+        )
+    for component in model.component_objects(active=True):
+        is_known = component.ctype in (pyo.Block, pyo.Constraint, pyo.Objective, pyo.Suffix)
+        if isinstance(component, ActiveComponent) and not is_known:
+            raise ModelError(
+                f"'{component.name}' is a {component.ctype.__name__}, which would be ignored. "
+                "Transform it into ordinary Constraints, or deactivate it."
+            )
+    return objectives[0]
+
+
+@contextlib.contextmanager
+def freed(variables: Sequence[Any]) -> Iterator[None]:
+    """Treat fixed variables as free for a while."""
+    fixed = [variable for variable in variables if variable.fixed]
+    try:
+        for variable in fixed:
+            variable.fixed = False
+        yield
+    finally:
+        for variable in fixed:
+            variable.fixed = True
+
+
+class _Entries:
+    """A sparse matrix, gathered row by row."""
+
+    def __init__(self) -> None:
+        self.starts, self.columns = [0], list[int]()
+        self.values: list[float] = []
+
+    def add(self, columns: Sequence[int], values: Sequence[float]) -> None:
+        self.columns += columns
+        self.values += values
+        self.starts.append(len(self.columns))
+
+    def matrix(self, size: int, shift: int) -> sparse.csr_matrix:
+        columns = (np.array(self.columns, dtype=int) - shift) % max(size, 1)
+        values = np.array(self.values, dtype=float)
+        matrix = sparse.csr_matrix((values, columns, self.starts), (len(self.starts) - 1, size))
+        matrix.sum_duplicates()
+        matrix.eliminate_zeros()
+        return matrix
+
+
+class _Reader:
+    def __init__(self, arguments: Sequence[Any]) -> None:
+        self.variables = list(arguments)
+        self.column = {id(variable): j for j, variable in enumerate(arguments)}
+        self.rows, self.factors = _Entries(), _Entries()
+        self.owners: list[int] = []
+
+    def columns(self, variables: Sequence[Any]) -> list[int]:
+        for variable in variables:
+            if id(variable) not in self.column:
+                self.column[id(variable)] = len(self.variables)
+                self.variables.append(variable)
+        return [self.column[id(variable)] for variable in variables]
+
+    @staticmethod
+    def form(expression: Expression, owner: Any) -> Any:
+        form = generate_standard_repn(expression, quadratic=True)
+        if form.nonlinear_expr is not None:
+            raise NoMatrixFormError(f"'{owner.name}' is neither linear nor quadratic.")
+        if not np.isfinite(form.constant + sum(form.linear_coefs) + sum(form.quadratic_coefs)):
+            raise ModelError(f"'{owner.name}' holds NaN or infinity. Check the data in it.")
+        return form
+
+    def add_constraint(self, constraint: Any) -> tuple[float, float, int]:
+        """Add the row. Return its limits, and -1 if it had to be turned round to be convex."""
+        # The limits are read here, after freeing: an argument may have been part of one.
+        lower, body, upper = constraint.to_bounded_expression(evaluate_bounds=True)
+        form = self.form(body, constraint)
+        lower = (-np.inf if lower is None else lower) - form.constant
+        upper = (np.inf if upper is None else upper) - form.constant
+        sign = -1 if form.quadratic_vars and upper == np.inf else 1
+        if sign < 0:
+            lower, upper = -upper, -lower
+        if form.quadratic_vars:
+            variables, matrix = hessian_of(form)
+            if lower > -np.inf or not is_semidefinite(sign * matrix):
+                raise NoMatrixFormError(f"The constraint '{constraint.name}' is not convex.")
+            for factor in _square_root(sign * matrix / 2):
+                self.factors.add(self.columns(variables), factor.tolist())
+                self.owners.append(len(self.rows.starts) - 1)
+        values = form.linear_coefs if sign > 0 else [-value for value in form.linear_coefs]
+        self.rows.add(self.columns(form.linear_vars), values)
+        return lower, upper, sign
+
+
+def _square_root(matrix: np.ndarray) -> np.ndarray:
+    """Rows ``L`` with ``L.T @ L == matrix``, as few as its rank."""
+    size = np.sqrt(np.diag(matrix))
+    size[size == 0] = 1.0
+    values, vectors = np.linalg.eigh(matrix / np.outer(size, size))
+    kept = values > 1e-12
+    return (vectors[:, kept] * np.sqrt(values[kept])).T * size
+
+
+def _is_convex(hessian: sparse.csr_matrix) -> bool:
+    diagonal = hessian.diagonal()
+    doubtful = np.asarray(abs(hessian).sum(axis=1)).ravel() > 2 * diagonal
+    if not doubtful.any():
+        return True
+    labels = connected_components(hessian, directed=False)[1]
+    order = np.argsort(labels, kind="stable")
+    groups = np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
+    return all(is_semidefinite(hessian[g][:, g].toarray()) for g in groups if doubtful[g].any())

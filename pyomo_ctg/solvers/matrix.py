@@ -1,0 +1,148 @@
+"""Solve a Program with a general solver, and tell infeasibility from failure."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterable, Sequence
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_ctg.errors import InfeasibleError, SolveError, listing
+from pyomo_ctg.solvers.backends import BACKENDS, Backend, able_backends
+from pyomo_ctg.solvers.program import Program, Solution
+from pyomo_ctg.solvers.scaling import scale
+
+_EQUATION_WEIGHT = 100.0  # so that limits give way before the plant's equations do
+
+
+class MatrixSolver:
+    """Tries each back end in turn. ``name`` says what a row or a bound is called."""
+
+    def __init__(
+        self,
+        program: Program,
+        backends: Sequence[str] | None = None,
+        name: Callable[[int], str] | None = None,
+        *,
+        diagnose: bool = True,
+    ) -> None:
+        self._scaled = scale(program)
+        self._order = able_backends(program) if backends is None else backends
+        self._backends: dict[str, Backend] = {}
+        self._name, self._diagnose = name, diagnose
+
+    def solve(self, arguments: np.ndarray) -> Solution:
+        scaled, program = self._scaled, self._scaled.program
+        v, duals = self._optimum(arguments)
+        gradient = (program.slope(v, duals) / scaled.units)[program.unknowns :]
+        return Solution(
+            scaled.cost_unit * program.cost(v),
+            program.outputs @ v + program.offsets,
+            scaled.cost_unit * gradient,
+        )
+
+    def primal_and_dual(self, arguments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """All of ``v`` and the dual of each row, in the Program's own units."""
+        scaled = self._scaled
+        v, duals = self._optimum(arguments)
+        return scaled.centre + scaled.units * v, duals * scaled.cost_unit / scaled.row_units
+
+    def _optimum(self, given: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        program = self._scaled.program
+        count = program.unknowns
+        arguments = (given - self._scaled.centre[count:]) / self._scaled.units[count:]
+        failures = []
+        for name in self._order:
+            try:
+                unknowns, duals = self._run(name, arguments)
+                v = np.append(unknowns, arguments)
+                if not np.isfinite(duals).all() or not _is_feasible(program, v):
+                    raise SolveError("its answer breaks a constraint")
+                return v, duals
+            except SolveError as error:
+                failures.append(f"{name}: {error}")
+            if self._diagnose and len(failures) == 1:
+                self._refuse_if_infeasible(arguments)
+        raise SolveError(
+            f"No solver found an optimum ({'; '.join(failures)}). Check that the cost is bounded "
+            "below and that the model's numbers are not of wildly different sizes."
+        )
+
+    def _run(self, name: str, arguments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        program = self._scaled.program
+        if not program.unknowns:
+            return np.zeros(0), np.zeros(len(program.lower))
+        if name not in self._backends:
+            self._backends[name] = BACKENDS[name](program)
+        return self._backends[name].solve(arguments)
+
+    @functools.cached_property
+    def _elastic(self) -> tuple[Program, MatrixSolver]:
+        relaxed = _relax(self._scaled.program)
+        return relaxed, MatrixSolver(relaxed, diagnose=False)
+
+    def _refuse_if_infeasible(self, arguments: np.ndarray) -> None:
+        relaxed, solver = self._elastic
+        try:
+            v, duals = solver.primal_and_dual(arguments)
+        except SolveError:
+            return
+        distance = relaxed.cost(v)
+        if distance <= 1e-7:
+            return
+        program = self._scaled.program
+        gradient = relaxed.slope(v, duals)[relaxed.unknowns :] / self._scaled.units[program.unknowns :]
+        # The rows with a dual cannot hold together. Limits and one-variable equations come first:
+        # the other equations only carry the conflict from one to the next.
+        binding = np.flatnonzero(np.abs(duals) > 1e-5 * np.abs(duals).max())
+        carries = np.append(
+            (program.lower == program.upper) & (np.diff(program.rows.indptr) > 1),
+            np.zeros(program.unknowns, bool),
+        )
+        ranked = sorted(binding.tolist(), key=lambda row: (carries[row], -abs(duals[row])))
+        raise InfeasibleError.naming(
+            listing(_varied(map(self._name or str, ranked)), 8), distance, gradient
+        )
+
+
+def _varied(names: Iterable[str]) -> list[str]:
+    """The names, with one of each component before a second of any."""
+    seen: dict[str, int] = {}
+    ranked = []
+    for name in names:
+        component = name.partition("[")[0]
+        seen[component] = seen.get(component, 0) + 1
+        ranked.append((seen[component], len(ranked), name))
+    return [name for *_, name in sorted(ranked)]
+
+
+def _is_feasible(program: Program, v: np.ndarray) -> bool:
+    activity, unknowns = program.activity(v), v[: program.unknowns]
+    excess = np.r_[
+        activity - program.upper,
+        program.lower - activity,
+        unknowns - program.ceiling,
+        program.floor - unknowns,
+    ]
+    return bool(excess.max(initial=0) <= 1e-6 * (1 + np.abs(v).max(initial=0)))
+
+
+def _relax(program: Program) -> Program:
+    """Minimise by how much the rows and bounds are broken. The bounds become the last rows."""
+    count, size = program.unknowns, len(program.linear)
+    free = dataclasses.replace(
+        program.with_rows(sparse.eye(count, size), program.floor, program.ceiling),
+        hessian=sparse.csr_matrix((size, size)),
+        linear=np.zeros(size),
+        constant=0.0,
+        floor=np.full(count, -np.inf),
+        ceiling=np.full(count, np.inf),
+    )
+    above, below = (np.flatnonzero(np.isfinite(side)) for side in (free.upper, free.lower))
+    rows, signs = np.append(above, below), np.repeat([-1.0, 1.0], [len(above), len(below)])
+    weights = np.where(free.lower == free.upper, _EQUATION_WEIGHT, 1.0)
+    wide = free.with_unknowns(weights[rows], floor=0.0)
+    slacks = sparse.csr_matrix((signs, (rows, count + np.arange(len(rows)))), wide.rows.shape)
+    return dataclasses.replace(wide, rows=wide.rows + slacks)

@@ -1,0 +1,112 @@
+"""PIQP, Clarabel and DAQP as Pyomo solvers: ``SolverFactory("piqp")`` and so on."""
+
+from __future__ import annotations
+
+import importlib.metadata
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.opt import SolutionStatus, SolverResults, SolverStatus, TerminationCondition
+
+from pyomo_ctg.errors import InfeasibleError, ModelError, SolveError
+
+
+class MatrixPlugin:
+    """Solves an LP or a convex QP, and with Clarabel a convex QCQP.
+
+    It fills the suffixes ``dual`` and ``rc`` if the model has them, with Pyomo's usual signs.
+    """
+
+    name = ""
+
+    def __init__(self, **options: Any) -> None:
+        self.options = dict(options.get("options") or {})
+
+    def __enter__(self) -> MatrixPlugin:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        pass
+
+    def available(self, exception_flag: bool = False) -> bool:
+        return True
+
+    def license_is_valid(self) -> bool:
+        return True
+
+    def version(self) -> tuple[int, ...]:
+        return tuple(int(n) for n in importlib.metadata.version(self.name).split(".") if n.isdigit())
+
+    def solve(
+        self, model: Any, *, load_solutions: bool = True, tee: bool = False, options: Any = None
+    ) -> SolverResults:
+        from pyomo_ctg.solvers.backends import able_backends
+        from pyomo_ctg.solvers.extraction import extract
+        from pyomo_ctg.solvers.matrix import MatrixSolver
+
+        if options or self.options:
+            raise ModelError(f"The solver '{self.name}' takes no options. Leave them out.")
+        found = extract(model)
+        program = found.program
+        if self.name not in (able := able_backends(program)):
+            raise ModelError(
+                f"'{self.name}' cannot take this model, which has {program.unknowns} variables and "
+                f"{len(set(program.owners))} quadratic constraints. Use '{able[0]}'."
+            )
+        results = SolverResults()
+        results.solver.name = self.name
+        try:
+            v, duals = MatrixSolver(program, [self.name], found.name).primal_and_dual(np.zeros(0))
+        except SolveError as error:
+            results.solver.status, results.solver.message = SolverStatus.warning, str(error)
+            results.solver.termination_condition = (
+                TerminationCondition.infeasible
+                if isinstance(error, InfeasibleError)
+                else TerminationCondition.error
+            )
+            return results
+        results.solver.status = SolverStatus.ok
+        results.solver.termination_condition = TerminationCondition.optimal
+        results.problem.lower_bound = results.problem.upper_bound = found.sense * program.cost(v)
+        values = list(zip(found.variables, v.tolist()))
+        suffixes = {
+            "dual": list(zip(found.constraints, (-found.sense * found.row_signs * duals).tolist())),
+            "rc": list(zip(found.variables, (found.sense * program.slope(v, duals)).tolist())),
+        }
+        if load_solutions:
+            _load(model, values, suffixes)
+        else:
+            _keep(results, values, suffixes)
+        return results
+
+
+def _load(model: Any, values: list[tuple], suffixes: dict[str, list[tuple]]) -> None:
+    for variable, value in values:
+        variable.set_value(value, skip_validation=True)
+    for name, pairs in suffixes.items():
+        suffix = model.component(name)
+        if isinstance(suffix, pyo.Suffix) and suffix.import_enabled():
+            suffix.clear()
+            suffix.update(pairs)
+
+
+def _keep(results: Any, values: list[tuple], suffixes: dict[str, list[tuple]]) -> None:
+    """Put the solution where ``model.solutions.load_from(results)`` finds it."""
+    solution, symbols = results.solution.add(), pyo.SymbolMap()
+    solution.status = SolutionStatus.optimal
+    for number, ((variable, value), (_, cost)) in enumerate(zip(values, suffixes["rc"])):
+        symbols.addSymbol(variable, f"x{number}")
+        solution.variable[f"x{number}"] = {"Value": value, "Rc": cost}
+    for number, (constraint, dual) in enumerate(suffixes["dual"]):
+        symbols.addSymbol(constraint, f"c{number}")
+        solution.constraint[f"c{number}"] = {"Dual": dual}
+    solution._cuid = False
+    results._smap, results._smap_id = symbols, None
+
+
+PLUGINS = ("piqp", "clarabel", "daqp")
+for _name in PLUGINS:
+    if _name not in pyo.SolverFactory:  # another package's interface is left in place
+        _plugin = type(_name.capitalize(), (MatrixPlugin,), {"name": _name})
+        pyo.SolverFactory.register(_name, doc=f"{_name} through pyomo_ctg")(_plugin)

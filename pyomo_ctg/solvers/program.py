@@ -1,0 +1,109 @@
+"""A convex problem as matrices, with arguments that change between solves."""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from scipy import sparse
+
+
+@dataclass(frozen=True)
+class Program:
+    """Over ``v``, the unknowns followed by the arguments::
+
+        minimise    v @ hessian @ v / 2 + linear @ v + constant
+        subject to  lower <= rows @ v + (the squares that each row owns) <= upper
+                    floor <= unknowns <= ceiling
+
+    A square is an entry of ``(factors @ v) ** 2``; ``owners`` gives its row. A row that owns
+    squares has no lower side. ``outputs @ v + offsets`` is what the caller wants to read.
+    """
+
+    hessian: sparse.csr_matrix
+    linear: np.ndarray
+    constant: float
+    rows: sparse.csr_matrix
+    lower: np.ndarray
+    upper: np.ndarray
+    factors: sparse.csr_matrix
+    owners: np.ndarray
+    floor: np.ndarray
+    ceiling: np.ndarray
+    outputs: sparse.csr_matrix
+    offsets: np.ndarray
+    centre: np.ndarray  # a typical value of each entry of v
+    spread: np.ndarray  # and how far it typically moves; NaN if not known
+
+    @property
+    def unknowns(self) -> int:
+        return len(self.floor)
+
+    @property
+    def arguments(self) -> int:
+        return len(self.linear) - len(self.floor)
+
+    def cost(self, v: np.ndarray) -> float:
+        return float(v @ (self.hessian @ v / 2 + self.linear) + self.constant)
+
+    def activity(self, v: np.ndarray) -> np.ndarray:
+        """The value of each row."""
+        return self.rows @ v + np.bincount(self.owners, (self.factors @ v) ** 2, len(self.lower))
+
+    def slope(self, v: np.ndarray, duals: np.ndarray) -> np.ndarray:
+        """The gradient of the Lagrangian. At an optimum its last part is the optimal cost's."""
+        slope = self.hessian @ v + self.linear + duals @ self.rows
+        if len(self.owners):
+            slope += (2 * duals[self.owners] * (self.factors @ v)) @ self.factors
+        return slope
+
+    def minimising_output(self, number: int) -> Program:
+        """The same constraints, with an output as the cost."""
+        return dataclasses.replace(
+            self,
+            hessian=sparse.csr_matrix(self.hessian.shape),
+            linear=self.outputs[number].toarray().ravel(),
+            constant=float(self.offsets[number]),
+        )
+
+    def with_unknowns(self, costs: np.ndarray, floor: float) -> Program:
+        """The same program with further unknowns after its own, which no row uses yet."""
+        count, size, at = len(costs), len(self.linear), self.unknowns
+        places = np.arange(size) + count * (np.arange(size) >= at)
+        widen = sparse.csr_matrix((np.ones(size), (np.arange(size), places)), (size, size + count))
+        return dataclasses.replace(
+            self,
+            hessian=(widen.T @ self.hessian @ widen).tocsr(),
+            linear=np.insert(self.linear, at, costs),
+            rows=self.rows @ widen,
+            factors=self.factors @ widen,
+            floor=np.append(self.floor, np.full(count, floor)),
+            ceiling=np.append(self.ceiling, np.full(count, np.inf)),
+            outputs=self.outputs @ widen,
+            centre=np.insert(self.centre, at, np.zeros(count)),
+            spread=np.insert(self.spread, at, np.full(count, np.nan)),
+        )
+
+    def with_rows(self, rows: sparse.spmatrix, lower: np.ndarray, upper: np.ndarray) -> Program:
+        return dataclasses.replace(
+            self,
+            rows=sparse.vstack([self.rows, rows], format="csr"),
+            lower=np.append(self.lower, lower),
+            upper=np.append(self.upper, upper),
+        )
+
+
+@dataclass(frozen=True)
+class Solution:
+    cost: float  # as minimised
+    outputs: np.ndarray
+    gradient: np.ndarray  # of the optimal cost, in the arguments
+    status: str = "optimal"
+
+
+class Parametric(Protocol):
+    """Anything that solves one problem for many arguments, or raises SolveError."""
+
+    def solve(self, arguments: np.ndarray) -> Solution: ...
