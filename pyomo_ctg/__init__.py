@@ -9,6 +9,9 @@ from pyomo_ctg.control.controller import Controller, Step
 from pyomo_ctg.control.named_data import to_scalar_data, to_time_series
 from pyomo_ctg.control.simulation import simulate
 from pyomo_ctg.errors import InfeasibleError, ModelError, ModelWarning, SolveError
+from pyomo_ctg.learning.learn import learn
+from pyomo_ctg.learning.network import Network
+from pyomo_ctg.learning.sampling import Grid
 from pyomo_ctg.problem.problem import Problem
 from pyomo_ctg.problem.uncertainty import Uncertainty
 from pyomo_ctg.solvers import plugins as _plugins  # registers the matrix solvers with Pyomo

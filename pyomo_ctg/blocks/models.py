@@ -80,8 +80,11 @@ def check_problem(problem: Any) -> None:
         )
 
 
-def check_match(problem: Problem, cost_to_go: CostToGo, steps: int) -> None:
-    """Refuse a cost-to-go that was learned for another tail, naming what differs."""
+def check_match(problem: Problem, cost_to_go: CostToGo, steps: int, *, exactly: bool = False) -> None:
+    """Refuse a cost-to-go that was learned for another tail, naming what differs.
+
+    A penalty that was changed on both is accepted, unless they must match ``exactly``.
+    """
     learned = cost_to_go.training.fingerprint
     if cost_to_go.steps != steps:
         raise ModelError(
@@ -91,7 +94,7 @@ def check_match(problem: Problem, cost_to_go: CostToGo, steps: int) -> None:
     if not learned:
         return
     current = fingerprint(problem, steps)
-    if cost_to_go.penalty == problem.penalty:
+    if cost_to_go.penalty == problem.penalty and not exactly:
         current["the penalty"] = learned.get("the penalty", "")
     changed = changes(learned, current)
     if cost_to_go.names != (names := problem._argument_names(steps)):

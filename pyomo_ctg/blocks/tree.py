@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.common.gc_manager import PauseGC
 from pyomo.core.base.block import BlockData, declare_custom_block
 
 from pyomo_ctg.errors import ModelError, whole_number
@@ -72,10 +73,10 @@ class ScenarioTreeData(BlockData):
             )
         grower = _Grower(self, problem)
         level = [grower.plant(problem._stages[start], start)]
-        for stage in problem._stages[start:end]:
-            level = [child for node in level for child in grower.branch(node, stage)]
-        if stop is None:
-            for leaf in level:
+        with PauseGC():
+            for stage in problem._stages[start:end]:
+                level = [child for node in level for child in grower.branch(node, stage)]
+            for leaf in level if stop is None else ():
                 grower.close(leaf, problem._stages[-1])
         self.leaves = level
         self.violation = pyo.quicksum(n.probability * s for n in self.nodes for s in n.slacks)

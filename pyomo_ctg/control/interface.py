@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import pyomo.environ as pyo
 
 from pyomo_ctg.problem.expressions import Expression
@@ -24,12 +23,7 @@ def first_moves(model: Any, problem: Problem) -> list[Any]:
 
 def spans_of(model: Any, problem: Problem) -> list[Span]:
     """The typical range of every copy of a state, an input or a parameter."""
-    ranges = {}
-    for box in (problem._state_bounds, problem.region, problem._input_bounds, problem.parameter_region):
-        for name, low, high in zip(box.names, box.lower, box.upper):
-            # A limit such as 1e9 stands for no limit, and says nothing of the typical range.
-            if np.isfinite(high - low) and (high - low < 1e6 or box is problem.region):
-                ranges[name] = (low + high) / 2, (high - low) / 2 or abs(low)
+    ranges = problem._typical()
     spans = [
         (variable, *ranges[symbol.series])
         for symbol in problem._table.symbols

@@ -189,6 +189,16 @@ class Problem:
         lower, upper = map(np.append, self.region, self.parameter_region)
         return np.where(reaches, lower, -np.inf), np.where(reaches, upper, np.inf)
 
+    def _typical(self) -> dict[str, tuple[float, float]]:
+        """The middle and the half-width of each state, input and parameter that has a range."""
+        found = {}
+        for box in (self._state_bounds, self.region, self._input_bounds, self.parameter_region):
+            for name, low, high in zip(box.names, box.lower.tolist(), box.upper.tolist()):
+                # A limit such as 1e9 stands for no limit, and says nothing of the typical range.
+                if high - low < (np.inf if box is self.region else 1e6):
+                    found[name] = (low + high) / 2, (high - low) / 2 or abs(low)
+        return found
+
     def _count_nodes(self, start: int, stop: int) -> int:
         widths = (len(stage.branches) for stage in self._stages[start:stop])
         return sum(itertools.accumulate(widths, operator.mul, initial=1))

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.common.gc_manager import PauseGC
 from pyomo.core.base.component import ActiveComponent
 from pyomo.repn import generate_standard_repn
 from scipy import sparse
@@ -51,7 +52,7 @@ def extract(
     sense = 1 if objective.is_minimizing() else -1
     constraints = list(model.component_data_objects(pyo.Constraint, active=True))
     reader = _Reader(arguments)
-    with freed(arguments):
+    with freed(arguments), PauseGC():
         cost = reader.form(objective.expr, objective)
         limits = np.array([reader.add_constraint(c) for c in constraints]).reshape(-1, 3)
         results = [reader.form(output, objective) for output in outputs]

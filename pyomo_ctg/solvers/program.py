@@ -68,6 +68,26 @@ class Program:
             constant=float(self.offsets[number]),
         )
 
+    def part(self, rows: np.ndarray, columns: np.ndarray) -> Program:
+        """Only the marked rows and entries of ``v``. Rows that own squares must be among them."""
+        unknowns = columns[: self.unknowns]
+        return Program(
+            hessian=self.hessian[columns][:, columns],
+            linear=self.linear[columns],
+            constant=self.constant,
+            rows=self.rows[rows][:, columns],
+            lower=self.lower[rows],
+            upper=self.upper[rows],
+            factors=self.factors[:, columns],
+            owners=np.cumsum(rows)[self.owners] - 1,
+            floor=self.floor[unknowns],
+            ceiling=self.ceiling[unknowns],
+            outputs=self.outputs[:, columns],
+            offsets=self.offsets,
+            centre=self.centre[columns],
+            spread=self.spread[columns],
+        )
+
     def with_unknowns(self, costs: np.ndarray, floor: float) -> Program:
         """The same program with further unknowns after its own, which no row uses yet."""
         count, size, at = len(costs), len(self.linear), self.unknowns

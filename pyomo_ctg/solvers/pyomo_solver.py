@@ -26,8 +26,8 @@ _INTERIOR_POINT_OPTIONS = {"bound_relax_factor": 0.0, "max_iter": 500}
 class PyomoSolver:
     """Works on a copy of the model, and starts each solve from the last optimum.
 
-    With ``gradients`` the arguments are held by equations, whose duals are the gradient. Solves
-    then all start from one optimum, so that a result does not depend on what came before it.
+    With ``gradients`` the arguments are held by equations, whose duals are the gradient. With
+    ``repeatable`` all solves start from one optimum, so that none depends on what came before.
     """
 
     def __init__(
@@ -39,6 +39,7 @@ class PyomoSolver:
         *,
         spans: Sequence[tuple[Any, float, float]] = (),
         gradients: bool = False,
+        repeatable: bool = False,
     ) -> None:
         self._solver = open_solver(solver)
         self._sign = dual_sign(self._solver) if gradients else 0
@@ -54,7 +55,8 @@ class PyomoSolver:
         self._options = {}
         if isinstance(solver, str) and solver in _INTERIOR_POINT:
             self._options = _INTERIOR_POINT_OPTIONS | _scale(model, spans)
-        if gradients:
+        self._repeatable = repeatable
+        if repeatable:
             with contextlib.suppress(SolveError):
                 self._optimise(np.array([argument.value for argument in self._arguments]))
                 self._warm = [variable.value for variable in self._variables]
@@ -73,7 +75,7 @@ class PyomoSolver:
         except SolveError:
             self._refuse_if_infeasible()
             raise
-        if not self._sign:
+        if not self._repeatable:
             self._warm = [variable.value for variable in self._variables]
         sense = 1 if self._objective.is_minimizing() else -1
         outputs = np.array([pyo.value(output, exception=False) for output in self._outputs], float)
@@ -84,7 +86,7 @@ class PyomoSolver:
 
     def _gradient(self, model: Any) -> np.ndarray:
         if not self._sign:
-            return np.full(len(self._arguments), np.nan)
+            return np.zeros(len(self._arguments))
         if any(pin not in model.dual for pin in model.pin.values()):
             raise SolveError("The solver returned no dual for the state. Use another solver.")
         return self._sign * np.array([model.dual[pin] for pin in model.pin.values()])

@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from pyomo_ctg.control.compiled.active_set import excess_of, is_confirmed, restart, settle, value_of
-from pyomo_ctg.control.compiled.layout import POOL, Pool, Reduced, Scratch, compiled
+from pyomo_ctg.control.compiled.layout import POOL, Pool, Reduced, Scratch, compiled, entry_point
 from pyomo_ctg.control.compiled.scan import (
     ADDED,
     FULL,
@@ -29,7 +29,7 @@ _PATIENCE = 14  # rounds of plain Newton steps, before the measures against cycl
 _STATIONARY = 1e-9
 
 
-@compiled
+@entry_point
 def step(data: Reduced, pool: Pool, scratch: Scratch, x: np.ndarray, move: np.ndarray) -> int:
     """Write the optimal move for the arguments ``x``, and return a status."""
     v, count, status = scratch.v, len(data.damping), OPTIMAL
@@ -52,7 +52,7 @@ def step(data: Reduced, pool: Pool, scratch: Scratch, x: np.ndarray, move: np.nd
     return status
 
 
-@compiled
+@entry_point
 def report(data: Reduced, pool: Pool, scratch: Scratch, out: np.ndarray) -> None:
     """After a step: the cost, the gradient of the Lagrangian, v, and each group's maximum."""
     v, width = scratch.v, len(scratch.v)

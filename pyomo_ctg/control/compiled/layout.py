@@ -13,12 +13,10 @@ HARD = -1  # the group of a row that must hold
 
 # Without reference counting a call costs far less, and nothing here allocates. NaN keeps its
 # meaning, so that a comparison with it fails.
-compiled = numba.njit(
-    cache=True,
-    _nrt=False,
-    error_model="numpy",
-    fastmath={"reassoc", "contract", "nsz", "arcp"},
-)
+_OPTIONS = {"_nrt": False, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz", "arcp"}}
+entry_point = numba.njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS)
+# Inner functions need no way in from Python, which halves the time to compile them.
+compiled = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
 
 
 class Reduced(NamedTuple):

@@ -1,0 +1,1 @@
+"""Sampling, labelling and fitting. The only part that imports TensorFlow."""

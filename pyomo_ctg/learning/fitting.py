@@ -1,0 +1,132 @@
+"""The surrogates that are fitted to the samples, and so are not bounds."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+
+from pyomo_ctg.learning.head import Head
+from pyomo_ctg.learning.network import Network
+from pyomo_ctg.learning.network_fit import Targets, fit_network
+from pyomo_ctg.learning.regression import fit_convex, overshoot
+from pyomo_ctg.learning.tangents import Setting, cover, feasibility_cuts
+from pyomo_ctg.learning.validation import move_ranges
+from pyomo_ctg.surrogates.cost_to_go import CostToGo
+from pyomo_ctg.surrogates.cuts import Cuts
+from pyomo_ctg.surrogates.quadratic import Quadratic
+from pyomo_ctg.surrogates.record import Samples
+
+_INFEASIBLE_WEIGHT = 0.1  # there the penalty decides the move, and the value alone is not convex
+
+
+def value_part(setting: Setting, solved: Samples) -> tuple[np.ndarray, np.ndarray]:
+    """The paper's V and its gradient: the cost less the quadratic and the least penalty."""
+    values, gradients = setting.remainders(solved)
+    values -= setting.penalty * solved.violations
+    gradients -= setting.penalty * solved.violation_gradients
+    is_calm = setting.is_calm(solved)
+    values[is_calm], gradients[is_calm] = setting.floor or 0.0, 0.0
+    return values, gradients
+
+
+def fit_interpolation(setting: Setting, samples: Samples) -> CostToGo:
+    """The paper's convex interpolation of V and of F, from their values alone."""
+    solved, size = samples.solved, len(setting.names)
+    value = thinned(fit_convex(solved.points, value_part(setting, solved)[0]), solved.points)
+    least = Cuts.zero(size) | fit_convex(solved.points, solved.violations)
+    return setting.cost_to_go(value, thinned(least, solved.points), samples)
+
+
+def fit_nonconvex(setting: Setting, samples: Samples) -> CostToGo:
+    """The convex cuts closest to samples whose own tangents cannot be trusted."""
+    solved, size = samples.solved, len(setting.names)
+    if not len(solved):
+        return setting.cost_to_go(Cuts.zero(size), None, samples)
+    least = _feasibility_fit(setting, solved)
+    own = solved[solved.violations == 0] if np.mean(solved.violations == 0) > 0.3 else solved
+    value = fit_convex(own.points, *value_part(setting, own))
+    return setting.cost_to_go(thinned(value, own.points), least, samples)
+
+
+def _feasibility_fit(setting: Setting, solved: Samples) -> Cuts:
+    """The violation's tangents, each lowered until it is above no sample."""
+    cuts = feasibility_cuts(setting, solved)
+    excess = (solved.points @ cuts.slopes.T + cuts.intercepts - solved.violations[:, None]).max(axis=0)
+    return Cuts(cuts.slopes, cuts.intercepts - np.maximum(excess, 0))
+
+
+def with_share_of_quadratic(setting: Setting, share: float, about: np.ndarray) -> Setting:
+    """Less curvature, with the same slope at a point, leaves a remainder that is more convex."""
+    own, dropped = setting.quadratic, (1 - share) * setting.quadratic.matrix
+    flatter = Quadratic(
+        own.matrix - dropped, own.linear + 2 * dropped @ about, own.constant - about @ dropped @ about
+    )
+    return dataclasses.replace(setting, quadratic=flatter)
+
+
+def nonconvexity(samples: Samples) -> float:
+    solved = samples.solved
+    return overshoot(solved.points, solved.costs, solved.gradients) / (float(np.ptp(solved.costs)) or 1.0)
+
+
+def fit_icnn(
+    setting: Setting,
+    samples: Samples,
+    network: Network,
+    sensitivity: np.ndarray | None,
+    is_convex: bool,
+    rng: np.random.Generator,
+) -> CostToGo:
+    solved = samples.solved
+    values, gradients = value_part(setting, solved)
+    weights = np.where((solved.violations > 0) & network.gradients, _INFEASIBLE_WEIGHT, 1.0)
+    targets = Targets(solved.points, values, gradients, weights, sensitivity, _calm_region(setting, solved))
+    made = setting.cost_to_go(
+        fit_network(network, targets, rng),
+        feasibility_cuts(setting, samples) if is_convex else _feasibility_fit(setting, solved),
+        samples,
+    )
+    if network.feasibility == "network":
+        targets = Targets(solved.points, solved.violations, solved.violation_gradients)
+        made._feasibility = fit_network(dataclasses.replace(network, output="relu"), targets, rng)
+    return made
+
+
+def _calm_region(setting: Setting, solved: Samples) -> Cuts | None:
+    """Half-spaces around the states at which no inequality of the tail binds.
+
+    The remainder r is a squared distance, so its root is convex, and the root's tangent reaches
+    zero twice as far from a sample as the tangent of r does. That lands on the region's own faces.
+    """
+    is_calm = setting.is_calm(solved)
+    if setting.floor != 0 or not is_calm.any():
+        return None
+    outside = solved[~is_calm]
+    values, gradients = setting.remainders(outside)
+    faces = Cuts.tangents(outside.points, np.where(outside.violations > 0, 1, 2) * values, gradients)
+    # A face moves out again if rounding, or a limit that the penalty gives up, has put it inside.
+    inside = solved.points[is_calm]
+    excess = np.array([np.max(inside @ a + b, initial=0.0) for a, b in zip(faces.slopes, faces.intercepts)])
+    return Cuts(faces.slopes, faces.intercepts - excess)
+
+
+def move_sensitivity(head: Head, setting: Setting, samples: Samples, starts: np.ndarray) -> np.ndarray | None:
+    """How the moves at some starts answer a tilt of the cost-to-go along each argument."""
+    if not head.is_fast or not head.moves:
+        return None
+    solved, own = samples.solved, setting.quadratic
+    tilts = 1e-3 * (np.abs(solved.gradients).mean(axis=0) + 1e-12)
+
+    def moves(tilt: np.ndarray) -> np.ndarray:
+        tilted = CostToGo(Cuts.zero(own.size), Quadratic(own.matrix, own.linear + tilt))
+        return head.plan(head.solver_for(tilted), starts).moves
+
+    level = moves(np.zeros(own.size))
+    shifts = [(moves(-tilt) - level) / move_ranges(head.problem, level) for tilt in np.diag(tilts)]
+    return np.nan_to_num(np.column_stack([shift.ravel() for shift in shifts]) / tilts)
+
+
+def thinned(cuts: Cuts, points: np.ndarray) -> Cuts:
+    """Without the cuts that others stand in for at every point."""
+    return cuts[cover(cuts, points, np.full(len(points), 1e-9 * np.ptp(cuts(points))))]

@@ -1,0 +1,175 @@
+"""The exact value of the tail without its inequalities, by a multistage Riccati recursion.
+
+Each stage minimises its cost and the next stage's quadratic, first over the variables of each
+branch and then over those that the branches share. A nonlinear stage is first expanded about the
+setpoint. Everything is a matrix over ``[variables, 1]``, in units of order one.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.core.expr.calculus.diff_with_pyomo import reverse_ad
+
+from pyomo_ctg.problem.expressions import Expression, degree, hessian, is_number, leaves
+from pyomo_ctg.problem.problem import Problem
+from pyomo_ctg.problem.stage import Stage, Symbol
+from pyomo_ctg.surrogates.quadratic import Quadratic
+
+
+@dataclass
+class _Value:
+    """``v @ cost @ v / 2`` where ``equations @ v == 0``."""
+
+    cost: np.ndarray
+    equations: np.ndarray
+    is_bounded: bool = True  # False if some direction fell without limit, and was left at rest
+
+
+def riccati(
+    problem: Problem, setpoint: Mapping[str, float] | None = None
+) -> list[tuple[Quadratic, bool]]:
+    """For each stage, the quadratic in what enters it, and whether that is a lower bound.
+
+    ``setpoint`` gives the value of each variable, by name, about which to expand.
+    """
+    frame = _Frame(problem, setpoint or {})
+    found, following = [], _Value(np.zeros((1, 1)), np.zeros((0, 1)))
+    for stage in problem._stages[:0:-1]:
+        following = _step_back(frame, stage, following)
+        found.append((frame.quadratic(stage.incoming, following.cost), following.is_bounded))
+    return [(Quadratic.zero(len(problem._stages[0].incoming)), False), *found[::-1]]
+
+
+def stage_weight(problem: Problem, cut: int) -> Quadratic:
+    """What a stage charges for the state that enters it: the Q of an LQR."""
+    frame, stage = _Frame(problem, {}), problem._stages[cut]
+    values = frame.variables(stage.incoming) | stage.branches[0]
+    values |= {symbol: frame.centre(symbol) for symbol in stage.variables}
+    cost = problem._table.fill(stage.cost, values)
+    return frame.quadratic(stage.incoming, frame.second_order(cost, stage.incoming))
+
+
+def _step_back(frame: _Frame, stage: Stage, following: _Value) -> _Value:
+    own = [symbol for symbol in stage.variables if not symbol.shared]
+    shared = [symbol for symbol in stage.variables if symbol.shared]
+    symbols = own + shared + stage.incoming
+    place = {symbol: j for j, symbol in enumerate(symbols)}
+    size = len(symbols) + 1 - len(own)
+    total = _Value(np.zeros((size, size)), np.zeros((0, size)), following.is_bounded)
+    for branch, weight in zip(stage.branches, stage.weights):
+        values = frame.variables(symbols) | branch
+        onward = np.zeros((len(stage.outgoing) + 1, len(symbols) + 1))
+        onward[-1, -1] = 1.0
+        for i, symbol in enumerate(stage.outgoing):
+            if symbol in branch:
+                onward[i, -1] = (branch[symbol] - frame.centre(symbol)) / frame.unit(symbol)
+            else:
+                onward[i, place[symbol]] = 1.0
+        rows = [
+            frame.first_order(frame.fill(row.body, values) - row.upper, symbols)
+            for row in stage.rows
+            if row.is_equality
+        ]
+        cost = frame.second_order(frame.fill(stage.cost, values), symbols)
+        value = _Value(
+            cost + onward.T @ following.cost @ onward,
+            np.vstack([*rows, following.equations @ onward]),
+        )
+        _rest_slacks(frame, value, own + shared)
+        value = _minimise(value, len(own))
+        total.cost += weight * value.cost
+        total.equations = np.vstack([total.equations, value.equations])
+        total.is_bounded &= value.is_bounded
+    return _minimise(total, len(shared))
+
+
+def _rest_slacks(frame: _Frame, value: _Value, symbols: Sequence[Symbol]) -> None:
+    """Put a variable that has only a price, such as the user's own slack, at its cheap bound."""
+    for j, symbol in enumerate(symbols):
+        price = value.cost[j, -1]
+        bound = symbol.lower if price > 0 else symbol.upper
+        is_coupled = np.delete(value.cost[j], [j, -1]).any() or value.equations[:, j].any()
+        if price and np.isfinite(bound) and not is_coupled:
+            rest = (bound - frame.centre(symbol)) / frame.unit(symbol)
+            if (value.cost[j, j] * rest + price) * price > 0:
+                value.cost[-1, -1] += (value.cost[j, j] * rest + 2 * price) * rest
+                value.cost[j, :] = value.cost[:, j] = 0.0
+
+
+def _minimise(value: _Value, count: int) -> _Value:
+    """Minimise over the first ``count`` variables. Equations that they cannot meet are kept."""
+    sizes = np.abs(value.equations[:, :-1]).max(axis=1, initial=0)
+    equations = value.equations[sizes > 1e-10] / sizes[sizes > 1e-10, None]
+    left, strengths, right = np.linalg.svd(equations[:, :count])
+    rank = int(np.sum(strengths > 1e-10))
+    rest = left.T @ equations[:, count:]
+    embed = np.eye(len(value.cost))[:, count:]
+    embed[:count] = -right[:rank].T @ (rest[:rank] / strengths[:rank, None])
+    free = np.zeros((len(value.cost), count - rank))
+    free[:count] = right[rank:].T
+
+    curvatures, directions = np.linalg.eigh(free.T @ value.cost @ free)
+    pulls = (free @ directions).T @ value.cost @ embed
+    is_curved = curvatures > 1e-12 * np.abs(value.cost[:-1, :-1]).max(initial=0) + 1e-300
+    embed -= free @ directions[:, is_curved] @ (pulls[is_curved] / curvatures[is_curved, None])
+    is_level = np.abs(pulls[~is_curved]).max(initial=0) <= 1e-10 * np.abs(value.cost[:-1]).max(initial=0)
+    return _Value(embed.T @ value.cost @ embed, rest[rank:], bool(value.is_bounded and is_level))
+
+
+class _Frame:
+    """The point about which stages are expanded, and the unit of each variable."""
+
+    def __init__(self, problem: Problem, setpoint: Mapping[str, float]) -> None:
+        self.fill, self.setpoint, self.ranges = problem._table.fill, setpoint, problem._typical()
+        self.scratch = pyo.Var(pyo.Any, dense=False)
+        self.scratch.construct()
+
+    def centre(self, symbol: Symbol) -> float:
+        return self.setpoint.get(symbol.name, self.ranges.get(symbol.series, (0.0,))[0])
+
+    def unit(self, symbol: Symbol) -> float:
+        return self.ranges.get(symbol.series, (0, 0))[1] or max(abs(self.centre(symbol)), 1.0)
+
+    def variables(self, symbols: Sequence[Symbol]) -> dict[Symbol, Any]:
+        for symbol in symbols:
+            self.scratch[symbol.name].value = self.centre(symbol)
+        return {symbol: self.scratch[symbol.name] for symbol in symbols}
+
+    def first_order(self, expression: Expression, symbols: Sequence[Symbol]) -> np.ndarray:
+        slopes = {} if is_number(expression) else reverse_ad(expression)
+        row = [slopes.get(self.scratch[s.name], 0.0) * self.unit(s) if slopes else 0 for s in symbols]
+        return np.append(row, pyo.value(expression))
+
+    def second_order(self, expression: Expression, symbols: Sequence[Symbol]) -> np.ndarray:
+        place = {symbol.name: j for j, symbol in enumerate(symbols)}
+        units = np.array([self.unit(symbol) for symbol in symbols])
+        matrix = np.zeros((len(symbols) + 1, len(symbols) + 1))
+        if degree(expression) == 2:
+            variables, curvature = hessian(expression)
+            own = [place[variable.index()] for variable in variables]
+            matrix[np.ix_(own, own)] = curvature * np.outer(units[own], units[own])
+        for variable in leaves(expression) if degree(expression) > 2 else ():
+            j, centre, slopes = place[variable.index()], variable.value, []
+            for side in (1e-6, -1e-6):
+                variable.value = centre + side * units[j]
+                slopes.append(self.first_order(expression, symbols))
+            variable.value, matrix[j] = centre, (slopes[0] - slopes[1]) / 2e-6
+        matrix[-1] = matrix[:, -1] = self.first_order(expression, symbols)
+        matrix[-1, -1] *= 2
+        return (matrix + matrix.T) / 2
+
+    def quadratic(self, symbols: Sequence[Symbol], cost: np.ndarray) -> Quadratic:
+        """In the user's units, with any negative curvature left out."""
+        centre, units = np.array([(self.centre(s), self.unit(s)) for s in symbols]).T
+        curvatures, directions = np.linalg.eigh(cost[:-1, :-1])
+        curvatures[curvatures < 1e-13 * np.abs(cost).max()] = 0.0
+        directions[np.abs(np.diag(cost))[:-1] < 1e-13 * np.abs(cost).max()] = 0.0
+        matrix = (directions * curvatures) @ directions.T / np.outer(units, units) / 2
+        slope = cost[-1, :-1] / units
+        constant = cost[-1, -1] / 2 - slope @ centre + centre @ matrix @ centre
+        return Quadratic(matrix, slope - 2 * matrix @ centre, constant)

@@ -1,0 +1,82 @@
+"""Where to start the controller, and the paper's grid."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomo_ctg.errors import ModelError, whole_number
+from pyomo_ctg.problem.problem import Problem
+
+_MOST_GRID_POINTS = 1_000_000
+
+
+class Starts:
+    """The box of states and parameters from which the controller will start."""
+
+    def __init__(self, problem: Problem, steps: int, *, allow_unbounded: bool = False) -> None:
+        self.own = problem._start()
+        lower, upper = map(np.append, problem.region, problem.parameter_region)
+        crossing = problem._stages[steps].incoming
+        for i, symbol in enumerate(problem._stages[0].incoming):
+            if np.isfinite(upper[i] - lower[i]):
+                continue
+            side = "lower" if np.isinf(lower[i]) and np.isfinite(upper[i]) else "upper"
+            if symbol.is_data and symbol in crossing:
+                raise ModelError(
+                    f"Parameter '{symbol.series}' reaches the tail but has no range, so there is "
+                    "nowhere to sample it. Pass parameter_region=(lower, upper) to Problem."
+                )
+            if not symbol.is_data and not allow_unbounded:
+                raise ModelError(
+                    f"State '{symbol.series}' has no {side} bound, so there is nowhere to sample "
+                    "it. Bound the variable, or pass region=(lower, upper) to Problem."
+                )
+            lower[i] = upper[i] = self.own[i]
+        self.lower, self.upper = lower, upper
+        reaches = np.array([not s.is_data or s in crossing for s in problem._stages[0].incoming])
+        self.covered = np.where(reaches, lower, -np.inf), np.where(reaches, upper, np.inf)
+
+    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        return rng.uniform(self.lower, self.upper, (count, len(self.lower)))
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Sample the tail on a regular grid over the region, as the paper's Algorithm 1 does.
+
+    ``points`` is the number per state. The grid reaches ``margin`` beyond the region on each side,
+    so that it also holds infeasible states. Either may be one number, or one per state. Lifted
+    quantities get ``lifted_points`` over the range that the controller gives them.
+    """
+
+    points: int | Sequence[int] = 20
+    margin: float | Sequence[float] = 0.0
+    lifted_points: int = 3
+
+    def over(self, lower: np.ndarray, upper: np.ndarray, states: int) -> np.ndarray:
+        """The grid for a box whose first entries are the states."""
+        try:
+            counts = np.broadcast_to(self.points, states).tolist()
+            margins = np.broadcast_to(np.array(self.margin, dtype=float), states)
+        except ValueError as error:
+            raise ModelError(f"A Grid needs one value, or one for each of {states} states.") from error
+        counts += [self.lifted_points] * (len(lower) - states)
+        margins = np.append(margins, np.zeros(len(lower) - states))
+        axes = [
+            np.unique(np.linspace(high, low, whole_number(count, "Grid points", 1)))
+            for low, high, count in zip(lower - margins, upper + margins, counts)
+        ]
+        total = np.prod([float(len(axis)) for axis in axes])
+        if total > _MOST_GRID_POINTS:
+            raise ModelError(
+                f"This grid has {total:,.0f} points. Use fewer per state, or adaptive sampling."
+            )
+        return np.array(list(itertools.product(*axes)))
+
+
+def draw_branches(rng: np.random.Generator, weights: np.ndarray, count: int) -> np.ndarray:
+    return rng.choice(len(weights), count, p=weights / weights.sum())

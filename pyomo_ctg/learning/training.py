@@ -1,0 +1,175 @@
+"""Train an input-convex network with TensorFlow, on data that is already scaled."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+from scipy import optimize
+
+from pyomo_ctg.errors import SolveError, import_extra
+from pyomo_ctg.learning.network import Network
+from pyomo_ctg.surrogates.icnn import Layer
+
+_BATCH = 256
+_LEAK = 0.01
+_PIECES = 3
+_VALUE_WEIGHT = 0.1
+
+
+def tensorflow() -> ModuleType:
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    return import_extra("tensorflow", "icnn", "Training a network")
+
+
+@dataclass(frozen=True)
+class Data:
+    points: np.ndarray
+    values: np.ndarray
+    gradients: np.ndarray
+    weights: np.ndarray
+    metric: np.ndarray  # a gradient's error counts as |error @ metric|
+    origin: np.ndarray
+
+
+class Trainer:
+    """Holds all weights in one vector, with a lower and an upper bound on each."""
+
+    def __init__(self, network: Network, data: Data, rng: np.random.Generator) -> None:
+        self.tf, self.network, self.data, self.rng = tensorflow(), network, data, rng
+        size = data.points.shape[1]
+        widths = list(network.widths or [int(np.clip(24 * size, 64, 256))])
+        inner = network.activation.removeprefix("squared_")
+        self.activations = [*[inner] * (len(widths) - 1), network.activation, network.output]
+        parts, earlier = [], 0
+        for width, activation in zip([*widths, 1], self.activations):
+            parts += self._initial(width * self._pieces(activation), earlier, width == 1 and earlier > 0)
+            earlier += width
+        self.shapes = [part.shape for part in parts]
+        self.vector = np.concatenate([part.ravel() for part in parts])
+        self.lower, self.upper = np.full(len(self.vector), -np.inf), np.full(len(self.vector), np.inf)
+        for hidden_weights in self.split(self.lower)[1::3]:
+            hidden_weights[:] = 0.0
+        self._adam: Any = None
+
+    @staticmethod
+    def _pieces(activation: str) -> int:
+        return _PIECES if activation == "maxout" else 1
+
+    def _initial(self, rows: int, earlier: int, is_output: bool) -> list[np.ndarray]:
+        rng, data, size = self.rng, self.data, self.data.points.shape[1]
+        hidden = rng.uniform(0, 1 / max(earlier, 1), (rows, earlier))
+        if is_output:
+            return [np.zeros((rows, size)), hidden, np.full(rows, 0.1 * (self.network.output == "relu"))]
+        # Each unit starts out bending near a sample, across the slope that the data has there.
+        norms = np.linalg.norm(data.gradients, axis=1)
+        chances = data.weights * (norms > 1e-9) + 1e-9
+        seeds = rng.choice(len(chances), rows, p=chances / chances.sum())
+        directions = data.gradients[seeds] / (norms[seeds, None] + 1e-9)
+        directions += rng.normal(0, 0.3 / np.sqrt(size), (rows, size))
+        directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+        bias = rng.uniform(0, 1, rows) - np.sum(directions * data.points[seeds], axis=1)
+        return [directions, hidden, bias]
+
+    def split(self, vector: Any) -> list[Any]:
+        """The input weights, hidden weights and bias of each layer, as views into a vector."""
+        ends = np.cumsum([int(np.prod(shape)) for shape in self.shapes]).tolist()
+        reshape = np.reshape if isinstance(vector, np.ndarray) else self.tf.reshape
+        return [reshape(vector[a:b], shape) for a, b, shape in zip([0, *ends], ends, self.shapes)]
+
+    def layers(self) -> list[Layer]:
+        if not np.isfinite(self.vector).all():
+            raise SolveError("Training diverged. Try another seed, or a narrower network.")
+        parts = self.split(np.clip(self.vector, self.lower, self.upper))
+        return [
+            Layer(*parts[3 * i : 3 * i + 3], activation, leak=_LEAK, pieces=self._pieces(activation))
+            for i, activation in enumerate(self.activations)
+        ]
+
+    def _output(self, vector: Any, x: Any) -> Any:
+        tf, parts, earlier = self.tf, self.split(vector), []
+        functions: dict[str, Callable[[Any], Any]] = {
+            "linear": tf.identity,
+            "relu": tf.nn.relu,
+            "leaky_relu": lambda total: tf.nn.leaky_relu(total, _LEAK),
+            "squared_relu": lambda total: tf.square(tf.nn.relu(total)),
+            "softplus": tf.nn.softplus,
+            "maxout": lambda total: tf.reduce_max(tf.reshape(total, (-1, total.shape[1] // _PIECES, _PIECES)), 2),
+        }
+        for i, activation in enumerate(self.activations):
+            total = tf.matmul(x, parts[3 * i], transpose_b=True) + parts[3 * i + 2]
+            if earlier:
+                total += tf.matmul(tf.concat(earlier, 1), parts[3 * i + 1], transpose_b=True)
+            earlier.append(functions[activation](total))
+        return earlier[-1][:, 0]
+
+    def _loss_and_slope(self, vector: Any, x: Any, values: Any, gradients: Any, weights: Any) -> tuple:
+        tf, network = self.tf, self.network
+        with tf.GradientTape() as outer:
+            outer.watch(vector)
+            with tf.GradientTape() as inner:
+                inner.watch(x)
+                output = self._output(vector, x)
+            misses = tf.square(output - values)
+            if network.gradients:
+                metric = tf.constant(self.data.metric, x.dtype)
+                errors = tf.reduce_sum(tf.square(tf.matmul(inner.gradient(output, x) - gradients, metric)), 1)
+                # Roots, because a few steep samples would otherwise drown all the others.
+                misses = tf.sqrt(errors + 1e-4) + _VALUE_WEIGHT * tf.sqrt(misses + 1e-4)
+            loss = tf.reduce_mean(weights * misses)
+            if network.origin_weight:
+                at_origin = self._output(vector, tf.constant(self.data.origin[None], x.dtype))[0]
+                loss += network.origin_weight * tf.abs(at_origin) / len(self.data.values)
+        return loss, outer.gradient(loss, vector)
+
+    def _columns(self, dtype: Any) -> list[Any]:
+        data = self.data
+        return [self.tf.constant(c, dtype) for c in (data.points, data.values, data.gradients, data.weights)]
+
+    def train(self, share: float = 1.0, rate: float = 0.02) -> None:
+        """Run ``share`` of the iterations. Adam's step falls from ``rate`` to nearly zero."""
+        if self.network.optimiser == "lbfgs":
+            self._run_lbfgs(int(np.ceil(share * (self.network.iterations or 3000))))
+        else:
+            steps = self.network.iterations or int(np.clip(5 * len(self.data.values), 5000, 100_000))
+            self._run_adam(int(np.ceil(share * steps)), rate)
+
+    def _run_lbfgs(self, iterations: int) -> None:
+        columns = self._columns(self.tf.float64)
+        function = self.tf.function(lambda v: self._loss_and_slope(v, *columns), jit_compile=True, autograph=False)
+        self.vector = optimize.minimize(
+            lambda vector: tuple(part.numpy() for part in function(vector)),
+            self.vector,
+            jac=True,
+            method="L-BFGS-B",
+            bounds=optimize.Bounds(self.lower, self.upper),
+            options={"maxiter": iterations, "maxfun": 2 * iterations, "ftol": 0, "gtol": 1e-12},
+        ).x
+
+    def _run_adam(self, steps: int, rate: float) -> None:
+        tf = self.tf
+        self._adam = self._adam or tf.function(self._adam_loop, jit_compile=True, autograph=False)
+        vector, lower, upper = (tf.constant(v, tf.float32) for v in (self.vector, self.lower, self.upper))
+        state = vector, tf.zeros_like(vector), tf.zeros_like(vector)
+        columns, length = self._columns(tf.float32), min(steps, 500)
+        for first in range(0, steps, length):
+            progress = np.minimum(np.arange(first + 1, first + length + 1) / steps, 1.0)
+            rates = rate * np.minimum(progress / 0.05, 1) * (1.002 + np.cos(np.pi * progress)) / 2
+            batches = self.rng.integers(len(self.data.values), size=(length, _BATCH), dtype=np.int32)
+            state = self._adam(state, batches, rates.astype(np.float32), lower, upper, columns)
+        self.vector = state[0].numpy().astype(float)
+
+    def _adam_loop(self, state: tuple, batches: Any, rates: Any, lower: Any, upper: Any, columns: list) -> Any:
+        tf = self.tf
+
+        def advance(i: Any, vector: Any, mean: Any, square: Any) -> tuple:
+            slope = self._loss_and_slope(vector, *(tf.gather(c, batches[i]) for c in columns))[1]
+            mean, square = 0.9 * mean + 0.1 * slope, 0.99 * square + 0.01 * slope**2
+            vector -= rates[i] * mean / (tf.sqrt(square) + 1e-8)
+            return i + 1, tf.clip_by_value(vector, lower, upper), mean, square
+
+        return tuple(tf.while_loop(lambda i, *_: i < len(rates), advance, (0, *state))[1:])

@@ -1,0 +1,82 @@
+"""Compare a one-step controller with the full tree."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomo_ctg.learning.head import Plans
+from pyomo_ctg.problem.problem import Problem
+from pyomo_ctg.surrogates.record import Validation
+
+
+def move_ranges(problem: Problem, moves: np.ndarray) -> np.ndarray:
+    """The range of each input. Where it has no bounds, the range of the given moves."""
+    lower, upper = problem._input_bounds
+    moves = moves[np.isfinite(moves).all(axis=1)]
+    seen = np.ptp(moves, axis=0) if len(moves) else np.zeros(len(lower))
+    ranges = np.where(upper - lower < 1e8, upper - lower, seen)
+    return np.where(ranges > 0, ranges, 1.0)
+
+
+def move_errors(moves: np.ndarray, exact: np.ndarray, ranges: np.ndarray) -> np.ndarray:
+    """The largest gap over the inputs, as a fraction of that input's range."""
+    return np.max(np.abs(moves - exact) / ranges, axis=1, initial=0.0)
+
+
+@dataclass(frozen=True)
+class Reference:
+    """The full tree's answers at some starts. Its cost is infinite or NaN where it has none."""
+
+    starts: np.ndarray
+    costs: np.ndarray
+    moves: np.ndarray
+    is_feasible: np.ndarray  # no limit is broken, soft or hard
+    ranges: np.ndarray
+
+    @classmethod
+    def of(cls, problem: Problem, starts: np.ndarray, rows: np.ndarray, tolerance: float) -> Reference:
+        costs, moves = rows[:, 0], rows[:, 2 : 2 + len(problem.input_names)]
+        is_feasible = np.isfinite(costs) & (rows[:, 1] <= 10 * tolerance)
+        return cls(starts, costs, moves, is_feasible, move_ranges(problem, moves))
+
+    def errors(self, plans: Plans) -> np.ndarray:
+        """NaN where the full tree has no move. Without inputs, the relative error in the cost."""
+        if self.moves.shape[1]:
+            errors = move_errors(plans.moves, self.moves, self.ranges)
+        else:
+            errors = self.gaps(plans.costs)
+        return np.where(np.isfinite(self.costs), np.nan_to_num(errors, nan=1.0), np.nan)
+
+    def gaps(self, costs: np.ndarray) -> np.ndarray:
+        exact = np.where(np.isfinite(self.costs), self.costs, np.nan)
+        sizes = np.abs(exact)
+        return np.abs(exact - costs) / np.maximum(sizes, 1e-3 * (_mean(sizes) or 0.0) + 1e-12)
+
+    def mean_error(self, plans: Plans) -> float:
+        """Over all starts. One that is wrongly admitted past a hard limit counts as a whole range."""
+        errors = self.errors(plans)
+        errors[np.isinf(self.costs) & np.isfinite(plans.costs)] = 1.0
+        return _mean(errors) or 0.0
+
+    def record(self, plans: Plans, is_admitted: np.ndarray, bounds: np.ndarray | None) -> Validation:
+        errors = self.errors(plans)
+        own = errors[self.is_feasible]
+        is_infeasible = ~self.is_feasible & ~np.isnan(self.costs)
+        return Validation(
+            states=len(self.starts),
+            feasible_states=len(own),
+            mean_error=_mean(own),
+            p95_error=float(np.percentile(own, 95)) if len(own) else None,
+            max_error=float(own.max()) if len(own) else None,
+            infeasible_mean_error=_mean(errors[is_infeasible]),
+            wrongly_admitted=int(np.sum(is_infeasible & is_admitted)),
+            failures=int(np.sum(np.isfinite(self.costs) & np.isnan(plans.costs))),
+            bound_gap=None if bounds is None else _mean(self.gaps(bounds)),
+        )
+
+
+def _mean(values: np.ndarray) -> float | None:
+    known = values[np.isfinite(values)]
+    return float(known.mean()) if len(known) else None
