@@ -1,21 +1,93 @@
 """Turn a Pyomo MPC model into a robust one-step controller with a learned convex cost-to-go."""
 
-from pyomo_ctg import cases
-from pyomo_ctg.blocks.cost_to_go import ConvexCostToGo
-from pyomo_ctg.blocks.idaes import idaes_surrogate
-from pyomo_ctg.blocks.models import one_step_model, tree_model
-from pyomo_ctg.blocks.tree import ScenarioTree
-from pyomo_ctg.control.controller import Controller, Step
-from pyomo_ctg.control.named_data import to_scalar_data, to_time_series
-from pyomo_ctg.control.simulation import simulate
-from pyomo_ctg.errors import InfeasibleError, ModelError, ModelWarning, SolveError
-from pyomo_ctg.learning.learn import learn
-from pyomo_ctg.learning.network import Network
-from pyomo_ctg.learning.sampling import Grid
-from pyomo_ctg.problem.problem import Problem
-from pyomo_ctg.problem.uncertainty import Uncertainty
-from pyomo_ctg.solvers import plugins as _plugins  # registers the matrix solvers with Pyomo
-from pyomo_ctg.surrogates.cost_to_go import CostToGo
-from pyomo_ctg.surrogates.storage import load
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from pyomo_ctg.solvers.plugins import register_solvers as _register_solvers
+
+if TYPE_CHECKING:
+    from pyomo_ctg import cases, evaluation
+    from pyomo_ctg.blocks.cost_to_go import ConvexCostToGo
+    from pyomo_ctg.blocks.idaes import idaes_surrogate
+    from pyomo_ctg.blocks.models import one_step_model, tree_model
+    from pyomo_ctg.blocks.tree import ScenarioTree
+    from pyomo_ctg.control.controller import Controller, Step
+    from pyomo_ctg.control.named_data import to_scalar_data, to_time_series
+    from pyomo_ctg.control.simulation import simulate
+    from pyomo_ctg.errors import InfeasibleError, ModelError, ModelWarning, SolveError
+    from pyomo_ctg.learning.keras_io import from_keras, to_keras
+    from pyomo_ctg.learning.learn import learn
+    from pyomo_ctg.learning.network import Network
+    from pyomo_ctg.learning.sampling import Grid
+    from pyomo_ctg.learning.table_fit import fit_table
+    from pyomo_ctg.problem.problem import Problem
+    from pyomo_ctg.problem.uncertainty import Uncertainty
+    from pyomo_ctg.surrogates.cost_to_go import CostToGo
+    from pyomo_ctg.surrogates.storage import load
 
 __version__ = "0.1.0"
+__all__ = [
+    "Controller",
+    "ConvexCostToGo",
+    "CostToGo",
+    "Grid",
+    "InfeasibleError",
+    "ModelError",
+    "ModelWarning",
+    "Network",
+    "Problem",
+    "ScenarioTree",
+    "SolveError",
+    "Step",
+    "Uncertainty",
+    "cases",
+    "evaluation",
+    "fit_table",
+    "from_keras",
+    "idaes_surrogate",
+    "learn",
+    "load",
+    "one_step_model",
+    "simulate",
+    "to_keras",
+    "to_scalar_data",
+    "to_time_series",
+    "tree_model",
+]
+
+_HOMES = {
+    "blocks.cost_to_go": ('ConvexCostToGo',),
+    "blocks.idaes": ('idaes_surrogate',),
+    "blocks.models": ('one_step_model', 'tree_model'),
+    "blocks.tree": ('ScenarioTree',),
+    "control.controller": ('Controller', 'Step'),
+    "control.named_data": ('to_scalar_data', 'to_time_series'),
+    "control.simulation": ('simulate',),
+    "errors": ('InfeasibleError', 'ModelError', 'ModelWarning', 'SolveError'),
+    "learning.keras_io": ('from_keras', 'to_keras'),
+    "learning.learn": ('learn',),
+    "learning.network": ('Network',),
+    "learning.sampling": ('Grid',),
+    "learning.table_fit": ('fit_table',),
+    "problem.problem": ('Problem',),
+    "problem.uncertainty": ('Uncertainty',),
+    "surrogates.cost_to_go": ('CostToGo',),
+    "surrogates.storage": ('load',),
+}
+
+_register_solvers()
+
+
+def __getattr__(name: str) -> Any:
+    # Each name is imported on first use: with SciPy, Pyomo loads all of scipy.stats, which is slow.
+    if name in ("cases", "evaluation"):
+        return importlib.import_module(f"pyomo_ctg.{name}")
+    for home, names in _HOMES.items():
+        if name in names:
+            globals()[name] = getattr(importlib.import_module(f"pyomo_ctg.{home}"), name)
+            return globals()[name]
+    raise AttributeError(f"module 'pyomo_ctg' has no attribute '{name}'")
+
+
+def __dir__() -> list[str]:
+    return __all__

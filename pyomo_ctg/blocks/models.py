@@ -120,7 +120,7 @@ def _restore_names(model: Any, problem: Problem) -> None:
     """Let each variable that has one copy in the tree be reached as in the user's model."""
     members: dict[tuple[Path, str], dict] = defaultdict(dict)
     for symbol in problem._table.symbols:
-        copies = model.tree._copies.get(symbol.name, ())
+        copies = model.tree._copies.get(symbol.number, ())
         *above, (name, index) = symbol.path
         if len(copies) == 1:
             members[tuple(above), name][_key(index)] = copies[0]

@@ -104,7 +104,7 @@ class _Grower:
         tree.nodes, tree.leaves = [], []
         tree.cost, tree.violation = pyo.Expression(), pyo.Expression()
         tree.slack = pyo.Var(pyo.Any, dense=False, bounds=(0, None), initialize=0.0)
-        tree._copies = self.copies = {}  # symbol name -> its Vars
+        tree._copies = self.copies = {}  # the Vars of each symbol, by its number
         self.fallback = dict(zip(problem.state_names, np.clip(0.0, *problem.region).tolist()))
 
     def plant(self, stage: Stage, depth: int) -> Node:
@@ -161,7 +161,7 @@ class _Grower:
             variable.domain = pyo.Integers
         value = self.fallback.get(symbol.series) if symbol.value is None else symbol.value
         variable.set_value(value, skip_validation=True)
-        self.copies.setdefault(symbol.name, []).append(variable)
+        self.copies.setdefault(symbol.number, []).append(variable)
         return variable
 
     def _constrain(self, rows: list[Row], values: dict[Symbol, Expression], node: Node) -> None:

@@ -18,7 +18,7 @@ Span = tuple[Any, float, float]  # a variable, its typical value and how far it 
 
 
 def first_moves(model: Any, problem: Problem) -> list[Any]:
-    return [model.tree._copies[symbol.name][0] for symbol in problem._moves]
+    return [model.tree._copies[symbol.number][0] for symbol in problem._moves]
 
 
 def spans_of(model: Any, problem: Problem) -> list[Span]:
@@ -28,7 +28,7 @@ def spans_of(model: Any, problem: Problem) -> list[Span]:
         (variable, *ranges[symbol.series])
         for symbol in problem._table.symbols
         if symbol.series in ranges
-        for variable in model.tree._copies.get(symbol.name, ())
+        for variable in model.tree._copies.get(symbol.number, ())
     ]
     known = {id(variable): span for variable, *span in spans}
     for leaf in model.tree.leaves if model.component("tail") is not None else ():

@@ -58,7 +58,7 @@ class _Branch:
         self.model = model = partial_model(twin, stop=1)
         root, child = model.tree.nodes
         values = dict(zip(stage.incoming, root.state)) | own.branches[0]
-        values |= {symbol: model.tree._copies[symbol.name][0] for symbol in stage.variables}
+        values |= {symbol: model.tree._copies[symbol.number][0] for symbol in stage.variables}
         self.limits = [(problem._table.fill(row.body, values), row.lower, row.upper) for row in limits]
         self.successor, self.sense = child.state[: len(problem.state_names)], problem._sense
         is_linear = all(degree(row.body) <= 1 for row in own.rows)

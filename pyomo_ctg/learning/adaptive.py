@@ -20,7 +20,7 @@ from pyomo_ctg.surrogates.record import Samples
 _FIRST_ROUND = 48
 _GROWTH = 0.2  # of the labels so far, per round
 _CLOSED_LOOP = 12  # steps in each trial run
-_LEAVES = 4  # labelled per start
+_COST_WEIGHT = 0.05  # of a relative doubt about the cost, beside one about the move
 
 
 class AdaptiveSampler:
@@ -34,10 +34,11 @@ class AdaptiveSampler:
     ) -> None:
         self.head, self.starts, self.labeller, self.fit, self.rng = head, starts, labeller, fit, rng
         # Trying many starts for each label pays only if a step is far cheaper than a label.
-        self.trials = 6 if head.is_fast else 1
+        self.trials = 4 if head.is_fast else 1
+        self.leaves = min(1 if head.is_fast else 4, len(head.weights))  # labelled per start
         self.growth = _GROWTH if head.is_fast else 1.0
 
-    def run(self, monitor: Reference | None, tolerance: float, budget: int) -> bool:
+    def run(self, monitor: Reference | None, tolerance: float, budget: int, least: int) -> bool:
         """Add labels until the error is within the tolerance (True) or the budget is spent."""
         labeller, head = self.labeller, self.head
         while True:
@@ -45,20 +46,23 @@ class AdaptiveSampler:
             solver = head.solver_for(current)
             count = int(max(_FIRST_ROUND, self.growth * len(labeller.samples)))
             count = min(count, budget - labeller.spent)
-            is_close = (
-                monitor is not None
-                and len(labeller.samples) >= min(3 * _FIRST_ROUND, budget)
-                and monitor.mean_error(head.plan(solver, monitor.starts)) <= tolerance
+            is_close = len(labeller.samples) >= min(least, budget) and (
+                head.is_fast
+                if monitor is None
+                else monitor.mean_error(head.plan(solver, monitor.starts)) <= tolerance
             )
             if count <= 0:
-                return is_close
-            starts = self.trial_starts(solver, self.trials * count // min(_LEAVES, len(head.weights)) + 1)
-            plans = head.plan(solver, starts)
-            doubts = self._doubts(current, starts, plans)
+                return is_close and monitor is not None
+            starts, plans, doubts = self._try(solver, self._halves(current), count)
             # A few reference states can all be lucky; the doubts cover many more.
             if is_close and doubts.mean() <= 4 * tolerance:
                 return True
-            labeller.label(self._points(plans, doubts, count))
+            labeller.label(self._points(starts, plans, doubts, count))
+
+    def follow(self, guide: CostToGo, count: int) -> None:
+        """Label where a network's controller lands, most of all where the cuts disagree with it."""
+        rivals = [self.fit(self.labeller.samples)] if self.head.is_fast else []
+        self.labeller.label(self._points(*self._try(self.head.solver_for(guide), rivals, count), count))
 
     def trial_starts(self, solver: Parametric, count: int) -> np.ndarray:
         """Mostly from the region, and the rest from closed-loop runs that begin in it."""
@@ -83,29 +87,38 @@ class AdaptiveSampler:
             visited.append(current)
         return np.vstack([*visited, self.starts.draw(rng, max(count - sum(map(len, visited)), 1))])
 
-    def _doubts(self, current: CostToGo, starts: np.ndarray, plans: Plans) -> np.ndarray:
-        """How far the move shifts with half of the cuts, which shows where they are too few."""
-        doubts = np.zeros(len(starts))
-        if not self.head.is_fast or current._shares is None or not self.head.moves:
-            return doubts
+    def _halves(self, current: CostToGo) -> list[CostToGo]:
+        """Two cost-to-go functions with half of the cuts each. They differ where cuts are few."""
+        if not self.head.is_fast or current._shares is None:
+            return []
         half = self.rng.random(len(current._shares)) < 0.5
-        ranges = move_ranges(self.head.problem, plans.moves)
-        for kept in (half, ~half):
-            kept[0] = True
-            moves = self.head.plan(self.head.solver_for(with_cuts(current, kept)), starts).moves
-            doubts += np.nan_to_num(move_errors(moves, plans.moves, ranges)) / 2
-        return doubts
+        is_first = np.arange(len(half)) == 0
+        return [with_cuts(current, kept | is_first) for kept in (half, ~half)]
 
-    def _points(self, plans: Plans, doubts: np.ndarray, count: int) -> np.ndarray:
+    def _try(self, solver: Parametric, rivals: list[CostToGo], labels: int) -> tuple[np.ndarray, Plans, np.ndarray]:
+        """Starts enough for some labels, the plan at each, and how far the rivals' plans differ."""
+        head = self.head
+        starts = self.trial_starts(solver, 1 + self.trials * labels // self.leaves)
+        plans, doubts = head.plan(solver, starts), np.zeros(len(starts))
+        ranges, sizes = move_ranges(head.problem, plans.moves), np.nan_to_num(np.abs(plans.costs))
+        for rival in rivals:
+            other = head.plan(head.solver_for(rival), starts)
+            gaps = np.abs(other.costs - plans.costs) / (sizes + 0.1 * np.median(sizes) + 1e-12)
+            errors = move_errors(other.moves, plans.moves, ranges) + _COST_WEIGHT * np.minimum(gaps, 1)
+            doubts += np.nan_to_num(errors) / len(rivals)
+        return starts, plans, doubts
+
+    def _points(self, starts: np.ndarray, plans: Plans, doubts: np.ndarray, count: int) -> np.ndarray:
         rng, head = self.rng, self.head
         landed = np.flatnonzero(np.isfinite(plans.costs))
         # Every start keeps a chance: where no cut knows of a limit, none is in doubt.
-        chances = doubts[landed] + 0.15 * doubts.mean() + 1e-12
+        chances = (doubts[landed] + 0.15 * doubts.mean() + 1e-12) ** 2
         order = landed[np.argsort(rng.exponential(size=len(landed)) / chances)]
-        leaves = np.argsort(rng.random((len(order), len(head.weights))), axis=1)[:, :_LEAVES]
+        leaves = np.argsort(rng.random((len(order), len(head.weights))), axis=1)[:, : self.leaves]
         points = np.take_along_axis(plans.leaves[order], leaves[..., None], axis=1).reshape(-1, head.size)
-        points = points[np.sort(np.unique(points, axis=0, return_index=True)[1])]
-        points = points[: count - count // 16]
+        chosen = np.sort(np.unique(points, axis=0, return_index=True)[1])[: count - count // 16]
+        points, origins = points[chosen], starts[order[chosen // leaves.shape[1]]]
+        self.labeller.origins.update(zip(map(np.ndarray.tobytes, points), origins))
         # The rest cover the region itself, for those who use the block in a model of their own.
         return np.vstack([points, spread_over(head, self.starts, points, rng, count - len(points))])
 
@@ -113,12 +126,12 @@ class AdaptiveSampler:
         """Drop cuts that add next to nothing to the value, unless the move needs them."""
         cuts, head, solved = whole._surrogate, self.head, whole._samples.solved
         assert isinstance(cuts, Cuts)
-        slack = (1e-5 if head.is_fast else 1e-9) * np.abs(solved.costs)
+        slack = (tolerance / 2 if head.is_fast else 1e-9) * np.abs(solved.costs)
         kept = cover(cuts, solved.points, slack if head.moves else 1e-4 * slack)
         if kept.all() or not head.is_fast:
             return with_cuts(whole, kept)
         solver = head.solver_for(whole)
-        starts = self.trial_starts(solver, min(4 * len(cuts) + 500, 12_000))
+        starts = self.trial_starts(solver, min(5 * len(cuts) + 500, 40_000))
         exact = head.plan(solver, starts)
         ranges = move_ranges(head.problem, exact.moves)
         unsettled = np.flatnonzero(np.isfinite(exact.costs))

@@ -6,12 +6,10 @@ import dataclasses
 
 import numpy as np
 
-from pyomo_ctg.learning.head import Head
 from pyomo_ctg.learning.network import Network
 from pyomo_ctg.learning.network_fit import Targets, fit_network
 from pyomo_ctg.learning.regression import fit_convex, overshoot
 from pyomo_ctg.learning.tangents import Setting, cover, feasibility_cuts
-from pyomo_ctg.learning.validation import move_ranges
 from pyomo_ctg.surrogates.cost_to_go import CostToGo
 from pyomo_ctg.surrogates.cuts import Cuts
 from pyomo_ctg.surrogates.quadratic import Quadratic
@@ -75,13 +73,14 @@ def fit_icnn(
     samples: Samples,
     network: Network,
     sensitivity: np.ndarray | None,
+    calm: Cuts | None,
     is_convex: bool,
     rng: np.random.Generator,
 ) -> CostToGo:
     solved = samples.solved
     values, gradients = value_part(setting, solved)
     weights = np.where((solved.violations > 0) & network.gradients, _INFEASIBLE_WEIGHT, 1.0)
-    targets = Targets(solved.points, values, gradients, weights, sensitivity, _calm_region(setting, solved))
+    targets = Targets(solved.points, values, gradients, weights, sensitivity, calm)
     made = setting.cost_to_go(
         fit_network(network, targets, rng),
         feasibility_cuts(setting, samples) if is_convex else _feasibility_fit(setting, solved),
@@ -91,40 +90,6 @@ def fit_icnn(
         targets = Targets(solved.points, solved.violations, solved.violation_gradients)
         made._feasibility = fit_network(dataclasses.replace(network, output="relu"), targets, rng)
     return made
-
-
-def _calm_region(setting: Setting, solved: Samples) -> Cuts | None:
-    """Half-spaces around the states at which no inequality of the tail binds.
-
-    The remainder r is a squared distance, so its root is convex, and the root's tangent reaches
-    zero twice as far from a sample as the tangent of r does. That lands on the region's own faces.
-    """
-    is_calm = setting.is_calm(solved)
-    if setting.floor != 0 or not is_calm.any():
-        return None
-    outside = solved[~is_calm]
-    values, gradients = setting.remainders(outside)
-    faces = Cuts.tangents(outside.points, np.where(outside.violations > 0, 1, 2) * values, gradients)
-    # A face moves out again if rounding, or a limit that the penalty gives up, has put it inside.
-    inside = solved.points[is_calm]
-    excess = np.array([np.max(inside @ a + b, initial=0.0) for a, b in zip(faces.slopes, faces.intercepts)])
-    return Cuts(faces.slopes, faces.intercepts - excess)
-
-
-def move_sensitivity(head: Head, setting: Setting, samples: Samples, starts: np.ndarray) -> np.ndarray | None:
-    """How the moves at some starts answer a tilt of the cost-to-go along each argument."""
-    if not head.is_fast or not head.moves:
-        return None
-    solved, own = samples.solved, setting.quadratic
-    tilts = 1e-3 * (np.abs(solved.gradients).mean(axis=0) + 1e-12)
-
-    def moves(tilt: np.ndarray) -> np.ndarray:
-        tilted = CostToGo(Cuts.zero(own.size), Quadratic(own.matrix, own.linear + tilt))
-        return head.plan(head.solver_for(tilted), starts).moves
-
-    level = moves(np.zeros(own.size))
-    shifts = [(moves(-tilt) - level) / move_ranges(head.problem, level) for tilt in np.diag(tilts)]
-    return np.nan_to_num(np.column_stack([shift.ravel() for shift in shifts]) / tilts)
 
 
 def thinned(cuts: Cuts, points: np.ndarray) -> Cuts:

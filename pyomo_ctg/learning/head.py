@@ -107,6 +107,7 @@ class Head:
     def plan(self, solver: Parametric, starts: np.ndarray) -> Plans:
         count, branches = len(self.problem.state_names), len(self.branch_weights)
         parts = np.cumsum([1, self.moves, 1, branches * count, len(self.weights) * self.size])
+        starts, copies = np.unique(starts, axis=0, return_inverse=True)
         rows = np.full((len(starts), parts[-1]), np.nan)
         for row, start in zip(rows, starts):
             try:
@@ -114,7 +115,7 @@ class Head:
             except SolveError:
                 continue
             row[0], row[1:] = solution.cost, solution.outputs
-        costs, moves, violations, successors, leaves = np.split(rows, parts[:-1], axis=1)
+        costs, moves, violations, successors, leaves = np.split(rows[copies.ravel()], parts[:-1], axis=1)
         return Plans(
             costs[:, 0],
             moves,

@@ -39,6 +39,7 @@ class Job:
     outputs: int
     size: int  # a measure of the work in one solve
     is_local: bool = False  # faster to do than to send
+    program: Program | None = None  # of the whole tree, if it has matrices
 
     def open(self) -> Callable[[np.ndarray], np.ndarray]:
         with _PYOMO_LOCK:
@@ -70,22 +71,22 @@ def tree_jobs(problem: Problem, start: int, trials: np.ndarray, solver: str | No
             raise NoMatrixFormError
         program = extract(model, arguments, outputs, spans_of(model, problem)).program
     except NoMatrixFormError:
-        solver = solver or _default_solver(problem)
+        program, solver = None, solver or _default_solver(problem)
         open_solver(solver)
         # A call through Pyomo costs as much as a matrix solve of thousands of rows.
         size = 20_000 + 200 * model.nconstraints()
         builds = [functools.partial(_pyomo_solver, problem, start, only, solver) for only in (False, True)]
     else:
         kept = rows_in_reach(program, trials[:_TRIALS])
-        size = _size(program, kept)
+        size = max(_size(program, kept), 1)
         builds = [functools.partial(ScreenedSolver, p, kept) for p in (program, program.minimising_output(0))]
     cost, violation = builds
-    return Job(f"cost {name}", cost, len(outputs), size), Job(f"violation {name}", violation, len(outputs), size)
+    return Job(f"cost {name}", cost, len(outputs), size, program=program), Job(f"violation {name}", violation, len(outputs), size)
 
 
 def _size(program: Program, kept: np.ndarray) -> int:
-    # Cones go to Clarabel, which takes about twice as long as PIQP.
-    return int((program.rows[kept].nnz + 4 * kept.sum()) * (2 if len(program.owners) else 1))
+    # Cones go to Clarabel, which is slower than PIQP.
+    return int((program.rows[kept].nnz + 4 * kept.sum()) * (3 if len(program.owners) else 1))
 
 
 def _default_solver(problem: Problem) -> str:

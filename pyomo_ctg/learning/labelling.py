@@ -21,6 +21,7 @@ class Labeller:
         self.setting, self.workers, self.share = setting, workers, share
         self.cost_job, self.violation_job = jobs
         self.samples = Samples.empty(len(setting.names))
+        self.origins: dict[bytes, np.ndarray] = {}  # the start from which a point was reached
         self.spent = self.failed = 0
 
     def label(self, points: np.ndarray) -> None:

@@ -88,10 +88,14 @@ def learn(
     from pyomo_ctg.learning.run import Options, Run
 
     is_large = problem._count_nodes(steps, problem.horizon) > LARGEST_TAIL and not tail.offenders
+    if steps == problem.horizon:
+        method = "tree"  # only the terminal cost is left
+    elif method == "auto" and is_large:
+        method = "recursive"
     options = Options(
         surrogate=Network() if surrogate == "icnn" else surrogate,
         seed=whole_number(seed, "seed", 0),
-        is_recursive=steps < problem.horizon and (method == "recursive" or (method == "auto" and is_large)),
+        method=method,
         steps=steps,
         tolerance=None if tolerance is None else float(tolerance),
         budget=None if budget is None else whole_number(budget, "budget", 1),

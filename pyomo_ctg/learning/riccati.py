@@ -31,11 +31,11 @@ class _Value:
 
 
 def riccati(
-    problem: Problem, setpoint: Mapping[str, float] | None = None
+    problem: Problem, setpoint: Mapping[int, float] | None = None
 ) -> list[tuple[Quadratic, bool]]:
     """For each stage, the quadratic in what enters it, and whether that is a lower bound.
 
-    ``setpoint`` gives the value of each variable, by name, about which to expand.
+    ``setpoint`` gives the value of each variable, by number, about which to expand.
     """
     frame = _Frame(problem, setpoint or {})
     found, following = [], _Value(np.zeros((1, 1)), np.zeros((0, 1)))
@@ -124,29 +124,29 @@ def _minimise(value: _Value, count: int) -> _Value:
 class _Frame:
     """The point about which stages are expanded, and the unit of each variable."""
 
-    def __init__(self, problem: Problem, setpoint: Mapping[str, float]) -> None:
+    def __init__(self, problem: Problem, setpoint: Mapping[int, float]) -> None:
         self.fill, self.setpoint, self.ranges = problem._table.fill, setpoint, problem._typical()
         self.scratch = pyo.Var(pyo.Any, dense=False)
         self.scratch.construct()
 
     def centre(self, symbol: Symbol) -> float:
-        return self.setpoint.get(symbol.name, self.ranges.get(symbol.series, (0.0,))[0])
+        return self.setpoint.get(symbol.number, self.ranges.get(symbol.series, (0.0,))[0])
 
     def unit(self, symbol: Symbol) -> float:
         return self.ranges.get(symbol.series, (0, 0))[1] or max(abs(self.centre(symbol)), 1.0)
 
     def variables(self, symbols: Sequence[Symbol]) -> dict[Symbol, Any]:
         for symbol in symbols:
-            self.scratch[symbol.name].value = self.centre(symbol)
-        return {symbol: self.scratch[symbol.name] for symbol in symbols}
+            self.scratch[symbol.number].value = self.centre(symbol)
+        return {symbol: self.scratch[symbol.number] for symbol in symbols}
 
     def first_order(self, expression: Expression, symbols: Sequence[Symbol]) -> np.ndarray:
         slopes = {} if is_number(expression) else reverse_ad(expression)
-        row = [slopes.get(self.scratch[s.name], 0.0) * self.unit(s) if slopes else 0 for s in symbols]
+        row = [slopes.get(self.scratch[s.number], 0.0) * self.unit(s) if slopes else 0 for s in symbols]
         return np.append(row, pyo.value(expression))
 
     def second_order(self, expression: Expression, symbols: Sequence[Symbol]) -> np.ndarray:
-        place = {symbol.name: j for j, symbol in enumerate(symbols)}
+        place = {symbol.number: j for j, symbol in enumerate(symbols)}
         units = np.array([self.unit(symbol) for symbol in symbols])
         matrix = np.zeros((len(symbols) + 1, len(symbols) + 1))
         if degree(expression) == 2:

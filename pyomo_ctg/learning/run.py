@@ -15,6 +15,7 @@ from tqdm import tqdm
 from pyomo_ctg.errors import InfeasibleError, ModelError, ModelWarning, SolveError
 from pyomo_ctg.learning import fitting
 from pyomo_ctg.learning.adaptive import AdaptiveSampler, spread_over
+from pyomo_ctg.learning.calm import calm_region
 from pyomo_ctg.learning.checkpoint import Checkpoint
 from pyomo_ctg.learning.head import Head
 from pyomo_ctg.learning.jobs import Job, tree_jobs
@@ -22,10 +23,11 @@ from pyomo_ctg.learning.labelling import Labeller
 from pyomo_ctg.learning.network import Network
 from pyomo_ctg.learning.recursive import Recursion
 from pyomo_ctg.learning.sampling import Grid, Starts
+from pyomo_ctg.learning.sensitivity import move_sensitivity
 from pyomo_ctg.learning.settings import stage_settings, with_quadratic
 from pyomo_ctg.learning.tangents import Setting, fit_tangents
 from pyomo_ctg.learning.training import tensorflow
-from pyomo_ctg.learning.validation import Reference
+from pyomo_ctg.learning.validation import LARGEST_REFERENCE, Reference
 from pyomo_ctg.learning.workers import Workers
 from pyomo_ctg.problem.expressions import is_semidefinite
 from pyomo_ctg.problem.fingerprint import fingerprint
@@ -37,15 +39,17 @@ from pyomo_ctg.surrogates.record import Bounds, Samples, Training, Validation
 _TOLERANCE = 2e-5
 _FITTED_TOLERANCE = 2e-3  # a convex fit to a tail that is not convex gets no closer than about this
 _WORK = 6e7  # the default budget times Job.size: about a minute on one core
+_ROUGH = 1e-3  # a mean error above this is worth more cuts than the tree can pay for
+_CHEAP_LABELS = 9000
+_GUIDING_CUTS = 2500
 _MONITORED = 40  # states at which the error is watched while sampling
-_LARGEST_REFERENCE = 12_000  # nodes
 
 
 @dataclass(frozen=True)
 class Options:
     surrogate: str | Network
     seed: int
-    is_recursive: bool
+    method: str
     steps: int
     tolerance: float | None
     budget: int | None
@@ -54,6 +58,10 @@ class Options:
     start_from: CostToGo | None
     validation: int
     solver: str | None
+
+    @property
+    def is_recursive(self) -> bool:
+        return self.method == "recursive"
 
 
 class Run:
@@ -67,6 +75,7 @@ class Run:
         streams = np.random.SeedSequence([options.seed, earlier]).spawn(3)
         self.rng, self.monitor_rng, self.validation_rng = map(np.random.default_rng, streams)
         self.is_convex = not problem._convexity(options.steps).offenders
+        self.method = "recursive" if options.is_recursive else "tree"
         self.bounds: Bounds | None = None
 
     def complete(self, where: Any, checkpoint: str | os.PathLike | None, progress: bool) -> CostToGo:
@@ -111,9 +120,10 @@ class Run:
         self.labeller.samples = samples if options.start_from is None else samples + options.start_from._samples
         self.full_tree: Job | None = None
         is_watched = options.sampling is None and not options.is_recursive
-        if problem.node_count <= _LARGEST_REFERENCE and (options.validation or is_watched):
+        if problem.node_count <= LARGEST_REFERENCE and (options.validation or is_watched):
             self.full_tree = tree_jobs(problem, 0, self.starts.draw(self.monitor_rng, 8), options.solver)[0]
-        self.monitor = self._reference(self.monitor_rng, _MONITORED) if is_watched or not self.has_tangents else None
+        monitored = _MONITORED if jobs[0].program is not None else _MONITORED // 3
+        self.monitor = self._reference(self.monitor_rng, monitored) if is_watched or not self.has_tangents else None
 
     def _recur(self, settings: list[Setting]) -> tuple[tuple[Job, Job], Samples]:
         options, recursion = self.options, Recursion(self.problem, settings, self.starts, self.rng)
@@ -137,7 +147,7 @@ class Run:
         starts = self.starts.draw(rng, count)
         with self.workers.uncounted():
             rows = self.workers.run(self.full_tree, starts)
-        return Reference.of(self.problem, starts, rows, self.setting.tolerance)
+        return Reference.of(self.problem, starts, rows)
 
     def _budget(self) -> int:
         options, job = self.options, self.labeller.cost_job
@@ -146,8 +156,8 @@ class Run:
         if not self.has_tangents or options.surrogate == "interpolation":
             return 400  # each fit is a QP over all the samples
         if isinstance(options.surrogate, Network):
-            most = int(np.clip(250 * self.head.size**2, 2000, 36_000))
-            return int(np.clip(2 * _WORK / job.size, 400, most if self.head.is_fast else 2000))
+            most = int(np.clip(1000 * self.head.size, 2000, 16_000))
+            return int(np.clip(4 * _WORK / job.size, 400, most if self.head.is_fast else 2000))
         return int(np.clip(_WORK / job.size, 400, 5000 if self.head.is_fast else 800))
 
     def _sample_and_fit(self) -> tuple[CostToGo, bool]:
@@ -163,17 +173,48 @@ class Run:
         budget = self._budget()
         self.bar.reset(budget)
         sampler = AdaptiveSampler(self.head, self.starts, labeller, self._quick_fit, self.rng)
+        # The default tolerance can be met by luck, before rare limits have been seen.
+        least = 150 if options.tolerance is not None or not self.has_tangents else 500
         if options.surrogate == "cuts" and self.has_tangents:
-            is_close = sampler.run(self.monitor, tolerance, budget)
-            return sampler.prune(self._fit(), min(tolerance / 2, 1e-4)), is_close
-        # Cuts guide the sampling, but the final fit is the one that must meet the tolerance.
-        first = budget if options.tolerance is None else -(-budget // 4)
-        for limit, guide in ((first, tolerance), (budget, -1.0)):
-            sampler.run(self.monitor, guide, limit)
-            learned = self._fit()
-            if (is_close := self._error(learned) <= tolerance) or labeller.spent >= budget:
-                break
-        return learned, is_close
+            is_close = sampler.run(self.monitor, tolerance, budget, least)
+            error = self._error(self._fit())
+            if not is_close and _ROUGH < error < np.inf and self._add_cheap_labels():
+                is_close = sampler.run(self.monitor, tolerance, labeller.spent + _CHEAP_LABELS, least)
+                error = self._error(self._fit())
+            # Pruning may add a fraction of the error that is there anyway.
+            allowed = tolerance / 2 if is_close else np.clip(np.nan_to_num(error, posinf=0) / 2, 1e-5, 2e-3)
+            return sampler.prune(self._fit(), allowed), is_close
+        # Cuts guide the first part of the sampling, but it is the fit that must meet the tolerance.
+        is_network = isinstance(options.surrogate, Network)
+        sampler.run(self.monitor, tolerance, -(-budget // 3) if is_network else budget, least)
+        learned = self._fit(effort=0.3)
+        if self._error(learned) > tolerance and labeller.spent < budget:
+            self.bar.set_description("Labelling")
+            sampler.follow(learned, budget - labeller.spent)
+            learned = self._fit(guide=learned)
+        return learned, self._error(learned) <= tolerance
+
+    def _add_cheap_labels(self) -> bool:
+        """Switch to labels from the recursion, if the options are open and it suits the problem.
+
+        They cost a thousandth as much, and are bounds too. With many states they are too loose.
+        """
+        options, problem = self.options, self.problem
+        if options.method != "auto" or options.budget or options.solver or self.head.size > 6:
+            return False
+        if not self.head.is_fast or problem._convexity(0).offenders or problem._convexity(1).offenders:
+            return False
+        recursion = Recursion(problem, stage_settings(problem, self.starts, 1), self.starts, self.rng)
+        if not recursion.is_fast:
+            return False
+        try:
+            recursion.run(1e-3, 4000 * problem.horizon, lambda count: None)
+        except InfeasibleError:
+            return False
+        self.labeller.cost_job, self.labeller.violation_job = recursion.jobs(options.steps)
+        self.bar.total += _CHEAP_LABELS
+        self.method = "tree and recursive"
+        return True
 
     def _given_points(self) -> np.ndarray:
         sampling, states = self.options.sampling, len(self.problem.state_names)
@@ -188,10 +229,13 @@ class Run:
 
     def _quick_fit(self, samples: Samples) -> CostToGo:
         if self.has_tangents:
-            return fit_tangents(self.setting, samples, feasibility=False)
+            # As a guide for a network's sampling, more cuts would cost more time than they save.
+            guide = samples if self.options.surrogate == "cuts" else samples[:_GUIDING_CUTS]
+            return fit_tangents(self.setting, guide, feasibility=False)
         return fitting.fit_nonconvex(self.setting, samples[-400:])
 
-    def _fit(self) -> CostToGo:
+    def _fit(self, effort: float = 1.0, guide: CostToGo | None = None) -> CostToGo:
+        """``effort`` shortens a network's training. ``guide`` is an earlier, rougher fit."""
         self.bar.set_description("Fitting")
         self._check_labels()
         setting, samples, surrogate = self.setting, self.labeller.samples, self.options.surrogate
@@ -209,8 +253,17 @@ class Run:
                 return best
             setting = dataclasses.replace(setting, quadratic=best.quadratic)
         assert isinstance(surrogate, Network)
-        sensitivity = fitting.move_sensitivity(self.head, setting, samples, self.starts.draw(self.rng, 200))
-        return fitting.fit_icnn(setting, samples, surrogate, sensitivity, self.is_convex, self.rng)
+        if surrogate.iterations is None and surrogate.optimiser == "adam":
+            steps = effort * np.clip(3 * len(samples), 10_000, 30_000)
+            surrogate = dataclasses.replace(surrogate, iterations=int(steps))
+        unknown, solved = np.full(len(self.starts.own), np.nan), samples.solved
+        origins = np.array([self.labeller.origins.get(p.tobytes(), unknown) for p in solved.points])
+        sensitivity = None
+        if self.has_tangents and surrogate.gradients:
+            trials = self.starts.draw(self.rng, 200)
+            sensitivity = move_sensitivity(self.head, guide or self._quick_fit(samples), solved, origins, trials)
+        calm = calm_region(setting, solved, self.labeller.cost_job.program)
+        return fitting.fit_icnn(setting, samples, surrogate, sensitivity, calm, self.is_convex, self.rng)
 
     def _error(self, learned: CostToGo) -> float:
         if self.monitor is None:
@@ -241,7 +294,7 @@ class Run:
         bounds = plans.costs if learned.is_lower_bound else None
         if bounds is None and self.has_tangents:
             bounds = head.plan(head.solver_for(self._quick_fit(learned._samples)), reference.starts).costs
-        return reference.record(plans, predicted <= self.setting.tolerance, bounds)
+        return reference.record(plans, predicted <= self.problem._tolerance(), bounds)
 
     def _describe(self, learned: CostToGo, is_close: bool) -> None:
         options, labeller = self.options, self.labeller
@@ -250,7 +303,7 @@ class Run:
         is_close = self.gap_is_close if options.is_recursive else is_close
         is_fixed = options.sampling is not None and not options.is_recursive
         learned.training = Training(
-            method="recursive" if options.is_recursive else "tree",
+            method=self.method,
             stopped_by=None if is_fixed else "tolerance" if is_close else "budget",
             labels=earlier.labels + self.recursion_labels + labeller.spent,
             failed_labels=earlier.failed_labels + labeller.failed,

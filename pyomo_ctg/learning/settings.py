@@ -13,7 +13,7 @@ from pyomo_ctg.control.interface import best_solver, spans_of
 from pyomo_ctg.errors import ModelError, SolveError, listing, one_of
 from pyomo_ctg.learning.riccati import riccati, stage_weight
 from pyomo_ctg.learning.sampling import Starts
-from pyomo_ctg.learning.tangents import NO_VIOLATION, Setting
+from pyomo_ctg.learning.tangents import Setting
 from pyomo_ctg.problem.problem import Problem
 from pyomo_ctg.solvers.extraction import NoMatrixFormError, extract
 from pyomo_ctg.solvers.matrix import MatrixSolver
@@ -24,8 +24,6 @@ def stage_settings(problem: Problem, starts: Starts, first: int, solver: str | N
     """One Setting for what enters each stage. Floors are found from stage ``first`` on."""
     is_convex = not problem._convexity(first).offenders
     quadratics = riccati(problem, None if is_convex else find_setpoint(problem, starts, solver))
-    widths = (starts.upper - starts.lower)[: len(problem.state_names)]
-    tolerance = NO_VIOLATION * min([1.0, *widths[widths > 0]])
     settings, least = [], 0.0
     for k in range(problem.horizon, -1, -1):
         quadratic, is_bound = quadratics[k]
@@ -36,7 +34,7 @@ def stage_settings(problem: Problem, starts: Starts, first: int, solver: str | N
                 quadratic = Quadratic.zero(quadratic.size)
                 floor = least if np.isfinite(least) else None
         names, penalty = problem._argument_names(k), problem.penalty or 0.0
-        settings.append(Setting(names, max(k, 1), penalty, quadratic, floor, tolerance))
+        settings.append(Setting(names, max(k, 1), penalty, quadratic, floor, problem._tolerance() / 10))
     return settings[::-1]
 
 
@@ -62,17 +60,16 @@ def with_quadratic(setting: Setting, problem: Problem, choice: Any) -> Setting:
     return dataclasses.replace(setting, quadratic=chosen, floor=None)
 
 
-def find_setpoint(problem: Problem, starts: Starts, solver: str | None) -> dict[str, float]:
-    """The value of every variable on the cheapest nominal path from anywhere in the region."""
+def find_setpoint(problem: Problem, starts: Starts, solver: str | None) -> dict[int, float]:
+    """The value of every symbol, by number, on the cheapest nominal path from anywhere in the region."""
     model = partial_model(problem.nominal())
     model.objective = pyo.Objective(expr=model.tree.cost)
     root, count = model.tree.nodes[0].state, len(problem.state_names)
     for i, variable in enumerate(root[:count]):
         variable.bounds = starts.lower[i], starts.upper[i]
         variable.unfix()
-    copies = {name: found[0] for name, found in model.tree._copies.items()}
-    known = {name: variable for name, variable in copies.items() if not variable.is_integer()}
-    for variable in copies.values():
+    known = {number: copies[0] for number, copies in model.tree._copies.items()}
+    for variable in known.values():
         variable.domain = pyo.Reals
         variable.set_value(variable.value or 0.0, skip_validation=True)
     try:
@@ -80,7 +77,7 @@ def find_setpoint(problem: Problem, starts: Starts, solver: str | None) -> dict[
         values = chosen.solve(np.zeros(0)).outputs
     except SolveError as error:
         raise SolveError(f"The nominal problem, which gives the setpoint, has no optimum. {error}") from error
-    data = {s.name: s.value for s in problem._table.symbols if s.is_data and s.value is not None}
+    data = {s.number: s.value for s in problem._table.symbols if s.is_data and s.value is not None}
     return data | dict(zip(known, values.tolist()))
 
 

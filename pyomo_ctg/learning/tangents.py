@@ -13,8 +13,6 @@ from pyomo_ctg.surrogates.cuts import Cuts
 from pyomo_ctg.surrogates.quadratic import Quadratic
 from pyomo_ctg.surrogates.record import Samples
 
-NO_VIOLATION = 1e-7  # relative to the spread of the states
-
 
 @dataclass(frozen=True)
 class Setting:

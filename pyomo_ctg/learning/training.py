@@ -18,7 +18,11 @@ from pyomo_ctg.surrogates.icnn import Layer
 _BATCH = 256
 _LEAK = 0.01
 _PIECES = 3
-_VALUE_WEIGHT = 0.1
+_VALUE_WEIGHT = 0.01
+_POWER = 0.75  # of the squared error: less than one, or a few steep samples would drown the rest
+_ISOTROPIC = 0.03  # how much a gradient's error counts in directions that do not shift the move
+_RATE = 0.02
+_LOOP = 100  # steps of Adam per call into TensorFlow
 
 
 def tensorflow() -> ModuleType:
@@ -32,7 +36,7 @@ class Data:
     values: np.ndarray
     gradients: np.ndarray
     weights: np.ndarray
-    metric: np.ndarray  # a gradient's error counts as |error @ metric|
+    steering: np.ndarray  # by sample: from an error in the gradient to one in the move
     origin: np.ndarray
 
 
@@ -54,7 +58,12 @@ class Trainer:
         self.lower, self.upper = np.full(len(self.vector), -np.inf), np.full(len(self.vector), np.inf)
         for hidden_weights in self.split(self.lower)[1::3]:
             hidden_weights[:] = 0.0
-        self._adam: Any = None
+        if self.activations[-2:] == ["squared_relu", "linear"]:
+            # A unit can scale itself. A weight of its own would only let it die at zero.
+            for vector in (self.vector, self.lower, self.upper):
+                self.split(vector)[-2][0, -widths[-1] :] = 1 / widths[-1]
+        self._compiled: Any = None
+        self._moments: tuple = ()
 
     @staticmethod
     def _pieces(activation: str) -> int:
@@ -91,6 +100,7 @@ class Trainer:
         ]
 
     def _output(self, vector: Any, x: Any) -> Any:
+        """Before the last activation."""
         tf, parts, earlier = self.tf, self.split(vector), []
         functions: dict[str, Callable[[Any], Any]] = {
             "linear": tf.identity,
@@ -105,44 +115,63 @@ class Trainer:
             if earlier:
                 total += tf.matmul(tf.concat(earlier, 1), parts[3 * i + 1], transpose_b=True)
             earlier.append(functions[activation](total))
-        return earlier[-1][:, 0]
+        return total[:, 0]
 
-    def _loss_and_slope(self, vector: Any, x: Any, values: Any, gradients: Any, weights: Any) -> tuple:
+    def _loss_and_slope(self, vector: Any, off_at: Any, x: Any, values: Any, gradients: Any, weights: Any, steering: Any) -> tuple:
         tf, network = self.tf, self.network
         with tf.GradientTape() as outer:
             outer.watch(vector)
             with tf.GradientTape() as inner:
                 inner.watch(x)
-                output = self._output(vector, x)
+                output = self._output(self._switched_off(vector, off_at), x)
+                if network.output == "relu":
+                    # Clipping only where the target is zero keeps the output from dying there.
+                    output = tf.where(values > 0, output, tf.nn.relu(output))
             misses = tf.square(output - values)
             if network.gradients:
-                metric = tf.constant(self.data.metric, x.dtype)
-                errors = tf.reduce_sum(tf.square(tf.matmul(inner.gradient(output, x) - gradients, metric)), 1)
-                # Roots, because a few steep samples would otherwise drown all the others.
-                misses = tf.sqrt(errors + 1e-4) + _VALUE_WEIGHT * tf.sqrt(misses + 1e-4)
+                slips = inner.gradient(output, x) - gradients
+                shifts = tf.reduce_sum(steering * slips[:, None], 2)
+                plain = _ISOTROPIC if self.data.steering.any() else 1.0
+                errors = tf.reduce_sum(shifts**2, 1) + plain**2 * tf.reduce_sum(slips**2, 1)
+                misses = (errors + 1e-5) ** _POWER + _VALUE_WEIGHT * tf.sqrt(misses + 1e-4)
             loss = tf.reduce_mean(weights * misses)
             if network.origin_weight:
                 at_origin = self._output(vector, tf.constant(self.data.origin[None], x.dtype))[0]
+                at_origin = tf.nn.relu(at_origin) if network.output == "relu" else at_origin
                 loss += network.origin_weight * tf.abs(at_origin) / len(self.data.values)
         return loss, outer.gradient(loss, vector)
 
     def _columns(self, dtype: Any) -> list[Any]:
         data = self.data
-        return [self.tf.constant(c, dtype) for c in (data.points, data.values, data.gradients, data.weights)]
+        return [self.tf.constant(c, dtype) for c in (data.points, data.values, data.gradients, data.weights, data.steering)]
 
-    def train(self, share: float = 1.0, rate: float = 0.02) -> None:
-        """Run ``share`` of the iterations. Adam's step falls from ``rate`` to nearly zero."""
-        if self.network.optimiser == "lbfgs":
-            self._run_lbfgs(int(np.ceil(share * (self.network.iterations or 3000))))
-        else:
-            steps = self.network.iterations or int(np.clip(5 * len(self.data.values), 5000, 100_000))
-            self._run_adam(int(np.ceil(share * steps)), rate)
+    def train(self, start: float = 0.0, stop: float = 1.0, off_at: np.ndarray | None = None) -> None:
+        """Run this part of the iterations. No hidden unit may be on at the points ``off_at``."""
+        off_at = np.zeros((0, self.data.points.shape[1])) if off_at is None else off_at
+        is_adam = self.network.optimiser == "adam"
+        total = self.network.iterations or (10_000 if is_adam else 3000)
+        numbers = np.arange(int(start * total), int(stop * total))
+        if is_adam:
+            self._run_adam((numbers + 1) / total, off_at)
+        elif len(numbers):
+            self._run_lbfgs(len(numbers), off_at)
+        self.vector = self._switched_off(self.tf.constant(self.vector), off_at).numpy()
 
-    def _run_lbfgs(self, iterations: int) -> None:
+    def _switched_off(self, vector: Any, off_at: Any) -> Any:
+        """The weights, with each hidden bias lowered as far as those points demand."""
+        if not off_at.shape[0]:
+            return vector
+        tf, parts = self.tf, self.split(vector)
+        for i in range(0, len(parts) - 3, 3):
+            reach = tf.reduce_max(tf.matmul(parts[i], off_at, transpose_b=True), 1)
+            parts[i + 2] = tf.minimum(parts[i + 2], -reach)
+        return tf.concat([tf.reshape(part, [-1]) for part in parts], 0)
+
+    def _run_lbfgs(self, iterations: int, off_at: np.ndarray) -> None:
         columns = self._columns(self.tf.float64)
-        function = self.tf.function(lambda v: self._loss_and_slope(v, *columns), jit_compile=True, autograph=False)
+        self._compiled = self._compiled or self.tf.function(self._loss_and_slope, jit_compile=True, autograph=False)
         self.vector = optimize.minimize(
-            lambda vector: tuple(part.numpy() for part in function(vector)),
+            lambda vector: tuple(part.numpy() for part in self._compiled(vector, off_at, *columns)),
             self.vector,
             jac=True,
             method="L-BFGS-B",
@@ -150,26 +179,30 @@ class Trainer:
             options={"maxiter": iterations, "maxfun": 2 * iterations, "ftol": 0, "gtol": 1e-12},
         ).x
 
-    def _run_adam(self, steps: int, rate: float) -> None:
+    def _run_adam(self, progress: np.ndarray, off_at: np.ndarray) -> None:
+        """The step rises briefly, and then falls along a cosine to nearly zero."""
         tf = self.tf
-        self._adam = self._adam or tf.function(self._adam_loop, jit_compile=True, autograph=False)
-        vector, lower, upper = (tf.constant(v, tf.float32) for v in (self.vector, self.lower, self.upper))
-        state = vector, tf.zeros_like(vector), tf.zeros_like(vector)
-        columns, length = self._columns(tf.float32), min(steps, 500)
-        for first in range(0, steps, length):
-            progress = np.minimum(np.arange(first + 1, first + length + 1) / steps, 1.0)
-            rates = rate * np.minimum(progress / 0.05, 1) * (1.002 + np.cos(np.pi * progress)) / 2
-            batches = self.rng.integers(len(self.data.values), size=(length, _BATCH), dtype=np.int32)
-            state = self._adam(state, batches, rates.astype(np.float32), lower, upper, columns)
-        self.vector = state[0].numpy().astype(float)
+        self._compiled = self._compiled or tf.function(self._adam_loop, jit_compile=True, autograph=False)
+        vector, *fixed = (tf.constant(v, tf.float32) for v in (self.vector, self.lower, self.upper, off_at))
+        self._moments = self._moments or (tf.zeros_like(vector), tf.zeros_like(vector))
+        state, columns = (vector, *self._moments), self._columns(tf.float32)
+        rates = _RATE * np.minimum(progress / 0.05, 1) * (1.002 + np.cos(np.pi * progress)) / 2
+        # Always the same length, so that the loop is compiled once.
+        for own in np.pad(rates, (0, -len(rates) % _LOOP)).reshape(-1, _LOOP):
+            batches = self.rng.integers(len(self.data.values), size=(_LOOP, _BATCH), dtype=np.int32)
+            state = self._compiled(state, batches, own.astype(np.float32), *fixed, columns)
+        self.vector, self._moments = state[0].numpy().astype(float), state[1:]
 
-    def _adam_loop(self, state: tuple, batches: Any, rates: Any, lower: Any, upper: Any, columns: list) -> Any:
+    def _adam_loop(
+        self, state: tuple, batches: Any, rates: Any, lower: Any, upper: Any, off_at: Any, columns: list
+    ) -> tuple:
         tf = self.tf
 
         def advance(i: Any, vector: Any, mean: Any, square: Any) -> tuple:
-            slope = self._loss_and_slope(vector, *(tf.gather(c, batches[i]) for c in columns))[1]
+            batch = [tf.gather(column, batches[i]) for column in columns]
+            slope = self._loss_and_slope(vector, off_at, *batch)[1]
             mean, square = 0.9 * mean + 0.1 * slope, 0.99 * square + 0.01 * slope**2
             vector -= rates[i] * mean / (tf.sqrt(square) + 1e-8)
             return i + 1, tf.clip_by_value(vector, lower, upper), mean, square
 
-        return tuple(tf.while_loop(lambda i, *_: i < len(rates), advance, (0, *state))[1:])
+        return tuple(tf.while_loop(lambda i, *_: i < _LOOP, advance, (0, *state))[1:])

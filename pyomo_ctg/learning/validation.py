@@ -10,6 +10,8 @@ from pyomo_ctg.learning.head import Plans
 from pyomo_ctg.problem.problem import Problem
 from pyomo_ctg.surrogates.record import Validation
 
+LARGEST_REFERENCE = 12_000  # nodes in a full tree that is still solved for comparison
+
 
 def move_ranges(problem: Problem, moves: np.ndarray) -> np.ndarray:
     """The range of each input. Where it has no bounds, the range of the given moves."""
@@ -36,9 +38,9 @@ class Reference:
     ranges: np.ndarray
 
     @classmethod
-    def of(cls, problem: Problem, starts: np.ndarray, rows: np.ndarray, tolerance: float) -> Reference:
+    def of(cls, problem: Problem, starts: np.ndarray, rows: np.ndarray) -> Reference:
         costs, moves = rows[:, 0], rows[:, 2 : 2 + len(problem.input_names)]
-        is_feasible = np.isfinite(costs) & (rows[:, 1] <= 10 * tolerance)
+        is_feasible = np.isfinite(costs) & (rows[:, 1] <= problem._tolerance())
         return cls(starts, costs, moves, is_feasible, move_ranges(problem, moves))
 
     def errors(self, plans: Plans) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 from pyomo.core.util import quicksum
 
 from pyomo_ctg.errors import ModelError
-from pyomo_ctg.problem.expressions import Expression, additive_terms, degree, is_number
+from pyomo_ctg.problem.expressions import Expression, additive_terms, degree, is_number, linear_coefficient
 from pyomo_ctg.problem.initial import states_at
 from pyomo_ctg.problem.schedule import step_of
 from pyomo_ctg.problem.snapshot import Draft
@@ -101,11 +101,15 @@ def cut_into_stages(
     horizon = draft.timeline.horizon
     stages = [Stage() for _ in range(horizon + 1)]
     resolve = _Outcomes(draft, stages, outcomes)
+    pinned = _pinned_values(draft)
     last_use: dict[Symbol, int] = {}
     costs = defaultdict(list)
     for row in draft.rows:
         step = min(step_of(row), horizon - 1)
         row.body, row.symbols = resolve(row, step)
+        if constants := {s: pinned[s] for s in row.symbols if s in pinned and 0 <= s.step < step}:
+            row.body = draft.table.fill(row.body, constants)
+            row.symbols = draft.table.inside(row.body)
         if is_number(row.body):
             continue
         row.shared = all(_is_known_first(symbol, step) for symbol in row.symbols)
@@ -138,6 +142,24 @@ def cut_into_stages(
         if step:
             stages[step - 1].outgoing = stage.incoming
     return stages
+
+
+def _pinned_values(draft: Draft) -> dict[Symbol, float]:
+    """Variables that equations alone set to a number, such as a solvent's holdup.
+
+    They need not be carried across a cut.
+    """
+    found: dict[Symbol, float] = {}
+    uses, pending = draft.uses(), draft.equalities()
+    while pending:
+        row = pending.pop()
+        rest = [symbol for symbol in row.symbols if symbol not in found]
+        if len(rest) == 1 and (symbol := rest[0]).role is Role.OTHER:
+            body = draft.table.fill(row.body, found)
+            if slope := linear_coefficient(body, symbol.placeholder):
+                found[symbol] = (row.upper - draft.table.fill(body, {symbol: 0.0})) / slope
+                pending += [part for part in uses[symbol] if isinstance(part, Row) and part.is_equality]
+    return found
 
 
 class _Outcomes:

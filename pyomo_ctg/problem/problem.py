@@ -199,6 +199,11 @@ class Problem:
                     found[name] = (low + high) / 2, (high - low) / 2 or abs(low)
         return found
 
+    def _tolerance(self) -> float:
+        """A violation below this is a solver's rounding. It shrinks with the narrowest state."""
+        widths = self.region.upper - self.region.lower
+        return 1e-6 * float(min([1.0, *widths[widths > 0]]))
+
     def _count_nodes(self, start: int, stop: int) -> int:
         widths = (len(stage.branches) for stage in self._stages[start:stop])
         return sum(itertools.accumulate(widths, operator.mul, initial=1))

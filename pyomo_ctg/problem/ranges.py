@@ -12,7 +12,7 @@ from pyomo.core.expr.numeric_expr import SumExpression
 from pyomo_ctg.errors import ModelError
 from pyomo_ctg.problem.expressions import Expression, is_number, linear_coefficient
 from pyomo_ctg.problem.snapshot import Draft
-from pyomo_ctg.problem.stage import Role, Symbol
+from pyomo_ctg.problem.stage import Role, Row, Symbol
 
 
 @dataclass(frozen=True)
@@ -110,10 +110,16 @@ def _successors(draft: Draft, parameter: Symbol) -> Iterator[Symbol]:
         slope = _slope(draft, row.body, parameter) if parameter in row.symbols else None
         present = {symbol.series for symbol in row.symbols}
         for other in draft.equalities() if slope else ():
-            if other.family == row.family and parameter not in other.symbols:
+            is_twin = other.family == row.family and _defines(other) == _defines(row)
+            if is_twin and parameter not in other.symbols:
                 for symbol in other.unknowns:
                     if symbol.series not in present and _slope(draft, other.body, symbol) == slope:
                         yield symbol
+
+
+def _defines(row: Row) -> set[str]:
+    last = max(symbol.step for symbol in row.symbols)
+    return {s.series for s in row.symbols if s.role is Role.STATE and s.step == last}
 
 
 def _slope(draft: Draft, expression: Expression, symbol: Symbol) -> float | None:

@@ -45,6 +45,10 @@ class Symbol:
         return self.name
 
     @property
+    def number(self) -> int:
+        return self.placeholder.index()
+
+    @property
     def is_data(self) -> bool:
         return self.role in (Role.UNCERTAIN, Role.PARAMETER)
 

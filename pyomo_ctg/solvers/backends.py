@@ -110,10 +110,9 @@ class Clarabel(Backend):
         self.gather = pick[:, : len(program.lower)].T.tocsr()
         cones = [clarabel.ZeroConeT(len(equal)), clarabel.NonnegativeConeT(len(above) + len(below))]
         cones += [clarabel.SecondOrderConeT(int(size) + 2) for size in sizes]
-        settings = clarabel.DefaultSettings()
+        self.settings = settings = clarabel.DefaultSettings()
         settings.verbose = settings.presolve_enable = False  # presolve forbids updates
         settings.max_threads = 1
-        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-9
         settings.reduced_tol_gap_abs = settings.reduced_tol_gap_rel = 1e-6
         settings.reduced_tol_feas = 1e-6
         upper_half = sparse.triu(self.hessian, format="csc")
@@ -125,10 +124,16 @@ class Clarabel(Backend):
         self, linear: np.ndarray, lower: np.ndarray, upper: np.ndarray, arguments: np.ndarray
     ) -> Optimum:
         self.solver.update(q=linear, b=self.limits - self.drift @ arguments)
-        result = self.solver.solve()
-        if str(result.status) not in ("Solved", "AlmostSolved"):
-            raise SolveError(str(result.status))
-        return np.array(result.x), self.gather @ np.array(result.z)
+        # Chasing a tolerance that rounding does not allow, it can lose the answer that it had.
+        for tolerance in (1e-9, 1e-7):
+            self.settings.tol_gap_abs = self.settings.tol_gap_rel = self.settings.tol_feas = tolerance
+            self.solver.update(settings=self.settings)
+            result = self.solver.solve()
+            if (status := str(result.status)) in ("Solved", "AlmostSolved"):
+                return np.array(result.x), self.gather @ np.array(result.z)
+            if "Infeasible" in status:
+                break
+        raise SolveError(status)
 
 
 class Highs(Backend):

@@ -105,8 +105,8 @@ def _keep(results: Any, values: list[tuple], suffixes: dict[str, list[tuple]]) -
     results._smap, results._smap_id = symbols, None
 
 
-PLUGINS = ("piqp", "clarabel", "daqp")
-for _name in PLUGINS:
-    if _name not in pyo.SolverFactory:  # another package's interface is left in place
-        _plugin = type(_name.capitalize(), (MatrixPlugin,), {"name": _name})
-        pyo.SolverFactory.register(_name, doc=f"{_name} through pyomo_ctg")(_plugin)
+def register_solvers() -> None:
+    for name in ("piqp", "clarabel", "daqp"):
+        if name not in pyo.SolverFactory:  # another package's interface is left in place
+            plugin = type(name.capitalize(), (MatrixPlugin,), {"name": name})
+            pyo.SolverFactory.register(name, doc=f"{name} through pyomo_ctg")(plugin)

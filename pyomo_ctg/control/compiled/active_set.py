@@ -74,7 +74,7 @@ def settle(pool: Pool, v: np.ndarray) -> bool:
     for _ in range(_MOST_CHANGES):
         for row in range(pool.counts[0]):
             pool.values[row] = value_of(pool, row, v)
-        worst, most = -1, 0.0
+        worst, most = np.int64(-1), 0.0
         for row in range(pool.counts[0]):
             excess, tolerance = pool.values[row], pool.tolerances[row]
             if pool.groups[row] != HARD:

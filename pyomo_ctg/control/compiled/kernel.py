@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from pyomo_ctg.control.compiled.active_set import excess_of, is_confirmed, restart, settle, value_of
-from pyomo_ctg.control.compiled.layout import POOL, Pool, Reduced, Scratch, compiled, entry_point
+from pyomo_ctg.control.compiled.layout import POOL, Pool, Reduced, Scratch, compiled, entry_point, inlined, vectorised
 from pyomo_ctg.control.compiled.scan import (
     ADDED,
     FULL,
@@ -75,7 +75,7 @@ def report(data: Reduced, pool: Pool, scratch: Scratch, out: np.ndarray) -> None
     out[0] = cost
 
 
-@compiled
+@inlined
 def _solve(data: Reduced, pool: Pool, scratch: Scratch) -> bool:
     v, count = scratch.v, len(data.damping)
     is_curved = len(data.curves) + data.hinges.shape[1] > 0
@@ -159,7 +159,7 @@ def _expand(data: Reduced, pool: Pool, scratch: Scratch, damping: float, keep: b
         _add_hinges(data.hinges, scratch.hinges, hessian, gradient)
 
 
-@compiled
+@vectorised
 def _add_hinges(
     hinges: np.ndarray, state: np.ndarray, hessian: np.ndarray, gradient: np.ndarray
 ) -> None:
@@ -181,14 +181,21 @@ def _add_hinges(
             hessian[j, i] += bend
 
 
+@vectorised
+def _switched(values: np.ndarray, on: np.ndarray) -> float:
+    """By how much hinges are on the other side than the model assumed."""
+    total = 0.0
+    for hinge in range(len(on)):
+        total += abs((abs(values[hinge]) + values[hinge]) / 2 - on[hinge] * values[hinge])
+    return total
+
+
 @compiled
 def _is_expansion_exact(data: Reduced, pool: Pool, scratch: Scratch, damping: float) -> bool:
     """Whether the optimum of the quadratic model is also that of the true problem."""
-    v, count, error = scratch.v, len(data.damping), 0.0
+    v, count = scratch.v, len(data.damping)
     combine(data.hinges, v, 0, count, scratch.hinges, 1)
-    values, on = scratch.hinges[1], scratch.hinges[2]
-    for hinge in range(len(on)):
-        error += abs((abs(values[hinge]) + values[hinge]) / 2 - on[hinge] * values[hinge])
+    error = _switched(scratch.hinges[1], scratch.hinges[2])
     for i in range(count):
         drag = 0.0
         for j in range(count):

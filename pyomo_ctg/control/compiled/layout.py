@@ -2,21 +2,26 @@
 
 from __future__ import annotations
 
+import functools
 from typing import NamedTuple
 
 import numba
 import numpy as np
 
-BLOCK = 16  # cuts that share one bound
+BLOCK = 16  # cuts, or ceilings over cuts, that are read at once
+_OFFERS = 2  # cuts of one table that join the pool in one round
 POOL = 600  # rows that one step may gather
 HARD = -1  # the group of a row that must hold
 
-# Without reference counting a call costs far less, and nothing here allocates. NaN keeps its
-# meaning, so that a comparison with it fails.
-_OPTIONS = {"_nrt": False, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz", "arcp"}}
-entry_point = numba.njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS)
-# Inner functions need no way in from Python, which halves the time to compile them.
-compiled = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
+# Nothing here allocates, so references need no counting, which would cost more than the arithmetic.
+_jit = functools.partial(
+    numba.njit, _nrt=False, error_model="numpy", no_cfunc_wrapper=True, fastmath={"contract"}
+)
+entry_point = _jit(cache=True)
+compiled = _jit(no_cpython_wrapper=True, forceinline=True)
+inlined = _jit(inline="always")  # each level of calls has all beneath it compiled once more
+# Reordering sums lets long loops be vectorised. On loops over two or three unknowns it only costs.
+vectorised = _jit(no_cpython_wrapper=True, fastmath={"contract", "reassoc", "nsz"})
 
 
 class Reduced(NamedTuple):
@@ -39,9 +44,10 @@ class Reduced(NamedTuple):
     owners: np.ndarray
     maps: np.ndarray  # from v to the point at which a table is read
     weights: np.ndarray  # of each table
-    spans: np.ndarray  # the first and last block of each table; copies share their blocks
-    cuts: np.ndarray  # slopes, padded to a multiple of four, then the intercept
-    envelopes: np.ndarray  # by block: anchors, middle slopes, slope radii, then the height
+    roots: np.ndarray  # of each table; these four are described in tables.Forest
+    cuts: np.ndarray
+    envelopes: np.ndarray
+    children: np.ndarray
     arguments: np.ndarray  # rows: centre, 1 / unit, lower and upper end of the region
     moves: np.ndarray  # over v, then the lower and upper limit
 
@@ -71,7 +77,10 @@ class Scratch(NamedTuple):
     gradient: np.ndarray
     curvatures: np.ndarray  # the dual with which each curve entered the Hessian
     point: np.ndarray
-    ceilings: np.ndarray
+    lanes: np.ndarray
+    pending: np.ndarray  # the stack of a search through a table
+    tops: np.ndarray  # the ceiling of each entry on it
+    found: np.ndarray
     rows: np.ndarray  # offsets, values
     hinges: np.ndarray  # offsets, values, whether on
 
@@ -100,7 +109,10 @@ def workspace(data: Reduced, groups: int) -> tuple[Pool, Scratch]:
         gradient=np.zeros(count),
         curvatures=np.zeros(len(data.curves)),
         point=np.zeros(data.maps.shape[1]),
-        ceilings=np.zeros(data.envelopes.shape[1] + 1),
+        lanes=np.zeros(BLOCK),
+        pending=np.zeros(BLOCK**2, np.int64),
+        tops=np.zeros(BLOCK**2),
+        found=np.zeros(_OFFERS, np.int64),
         rows=np.zeros((2, data.rows.shape[1])),
         hinges=np.zeros((3, data.hinges.shape[1])),
     )

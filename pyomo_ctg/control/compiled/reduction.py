@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from pyomo_ctg.control.compiled.layout import HARD, Reduced
-from pyomo_ctg.control.compiled.tables import arrange
+from pyomo_ctg.control.compiled.tables import Forest
 from pyomo_ctg.solvers.program import Program
 from pyomo_ctg.solvers.scaling import largest
 
@@ -125,7 +125,7 @@ class _Assembler:
         self.program, self.limits, self.recover, self.count = program, limits, recover, count
         self.by_column = limits.matrix.tocsc()
         variables, one = recover[:-1], recover[-1]
-        affine = np.outer(program.linear @ variables + program.constant / 2 * one, one)
+        affine = np.outer(program.linear @ variables + program.constant * one, one)
         self.cost = variables.T @ (program.hessian @ variables) + affine + affine.T
         own = self.cost[:count]
         self.unit = float(max(np.abs(own[:, [*range(count), -1]]).max(initial=0), 1e-6))
@@ -201,27 +201,13 @@ class _Assembler:
             rows, slopes = self._rows_of(column)
             own = self.limits.matrix[rows]
             inputs = np.setdiff1d(own.indices, [column, one])
-            read.append((inputs, own[:, [*inputs, one]].toarray() / slopes[:, None]))
-        size = max([4, *(len(inputs) for inputs, _ in read)])
-        maps = np.zeros((len(read), size, self.recover.shape[1]))
-        cuts, envelopes, spans = [np.zeros((0, size + 1))], [np.zeros((3 * size + 1, 0))], []
-        known: dict[bytes, tuple[int, int]] = {}
-        for table, (inputs, own) in enumerate(read):
-            maps[table, : len(inputs)] = self.recover[inputs]
-            padded = np.insert(own, [len(inputs)] * (size - len(inputs)), 0.0, axis=1)
-            if (key := padded.tobytes()) not in known:
-                first = sum(part.shape[1] for part in envelopes)
-                blocks, bounds = arrange(padded)
-                cuts.append(blocks)
-                envelopes.append(bounds)
-                known[key] = first, first + bounds.shape[1]
-            spans.append(known[key])
-        return {
-            "maps": maps,
-            "spans": np.array(spans, dtype=int).reshape(-1, 2),
-            "cuts": np.vstack(cuts),
-            "envelopes": np.hstack(envelopes),
-        }
+            read.append((inputs, own[:, [one, *inputs]].toarray() / slopes[:, None]))
+        forest = Forest(max([1, *(len(inputs) for inputs, _ in read)]))
+        maps, roots = np.zeros((len(read), forest.size, self.recover.shape[1])), np.zeros(len(read), int)
+        for table, (inputs, cuts) in enumerate(read):
+            roots[table], rotation = forest.add(np.pad(cuts, ((0, 0), (0, forest.size - len(inputs)))))
+            maps[table] = rotation[:, : len(inputs)] @ self.recover[inputs]
+        return {"maps": maps, "roots": roots, **forest.arrays()}
 
 
 def _packed(array: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from pyomo_ctg.control.compiled.active_set import excess_of, value_of
+from pyomo_ctg.control.compiled.lanes import ceilings, heights
 from pyomo_ctg.control.compiled.layout import BLOCK, HARD, POOL, Pool, Reduced, Scratch, compiled
 
 # What a scan did. The larger number wins.
@@ -91,78 +92,63 @@ def scan_rows(data: Reduced, pool: Pool, scratch: Scratch) -> int:
 
 @compiled
 def scan_tables(data: Reduced, pool: Pool, scratch: Scratch) -> int:
-    """Read each table at its point. Only blocks whose ceiling beats the best cut are opened."""
-    v, point, ceilings, outcome = scratch.v, scratch.point, scratch.ceilings, NOTHING
+    """Read each table at its point, and offer the pool its highest cuts."""
+    v, point, found, outcome = scratch.v, scratch.point, scratch.found, NOTHING
     for table in range(len(data.weights)):
         for k in range(len(point)):
             entry = 0.0
             for j in range(len(v)):
                 entry += data.maps[table, k, j] * v[j]
             point[k] = entry
-        first, blocks = data.spans[table, 0], data.spans[table, 1] - data.spans[table, 0]
-        likeliest = _bound_blocks(data.envelopes, first, blocks, point, ceilings)
-        level = -np.inf
+        level = -1e299
         if pool.keys[table] >= 0:
             level = value_of(pool, pool.keys[table], v) / data.weights[table]
             level += 1e-13 * abs(level)
-        best, ceilings[blocks] = level, ceilings[likeliest]
-        ceilings[likeliest] = -np.inf
-        for turn in range(-1, blocks):
-            if ceilings[blocks if turn < 0 else turn] > best:
-                cut, height = _highest(data.cuts, first + (likeliest if turn < 0 else turn), point)
-                if height > best:
-                    if pool.counts[0] == POOL:
-                        return FULL
-                    best = height
-                    _write_cut(data, table, cut, pool.rows, pool.counts[0])
-                    outcome = max(outcome, _offer(pool, table, v))
+        records = _search(data, scratch, data.roots[table], level)
+        for record in range(records - 1, max(records - len(found), 0) - 1, -1):
+            if pool.counts[0] == POOL:
+                return FULL
+            cut, row = found[record % len(found)], pool.counts[0]
+            for j in range(len(v)):
+                entry = data.cuts[cut // BLOCK, 0, cut % BLOCK] if j == len(v) - 1 else 0.0
+                for k in range(len(point)):
+                    entry += data.cuts[cut // BLOCK, 1 + k, cut % BLOCK] * data.maps[table, k, j]
+                pool.rows[row, j] = data.weights[table] * entry
+            outcome = max(outcome, _offer(pool, table, v))
     return outcome
 
 
 @compiled
-def _bound_blocks(
-    envelopes: np.ndarray, first: int, blocks: int, point: np.ndarray, ceilings: np.ndarray
-) -> int:
-    """Write a ceiling for the cuts of each block. Return the block with the highest."""
-    if blocks == 1:
-        ceilings[0] = np.inf
-        return 0
-    size, stop = len(point), first + blocks
-    heights = envelopes[3 * size, first:stop]
-    for block in range(blocks):
-        ceilings[block] = heights[block]
-    for k in range(size):
-        anchors, x = envelopes[k, first:stop], point[k]
-        middles, radii = envelopes[size + k, first:stop], envelopes[2 * size + k, first:stop]
-        for block in range(blocks):
-            away = x - anchors[block]
-            ceilings[block] += middles[block] * away + radii[block] * abs(away)
-    likeliest, highest = 0, ceilings[0]
-    for block in range(blocks):
-        if ceilings[block] > highest:
-            likeliest, highest = block, ceilings[block]
-    return likeliest
+def _search(data: Reduced, scratch: Scratch, root: int, best: float) -> int:
+    """Branch and bound for the highest cut. Return how often ``best`` was beaten.
 
-
-@compiled
-def _highest(cuts: np.ndarray, block: int, point: np.ndarray) -> tuple[int, float]:
-    found, best, size = 0, -np.inf, len(point)
-    own = cuts[block * BLOCK :]
-    a, b, c, d = point[0], point[1], point[2], point[3]
-    for i in range(BLOCK):
-        height = own[i, size] + own[i, 0] * a + own[i, 1] * b + own[i, 2] * c + own[i, 3] * d
-        for k in range(4, size):
-            height += own[i, k] * point[k]
-        if height > best:
-            found, best = i, height
-    return block * BLOCK + found, best
-
-
-@compiled
-def _write_cut(data: Reduced, table: int, cut: int, rows: np.ndarray, row: int) -> None:
-    size, width = data.maps.shape[1:]
-    for j in range(width):
-        entry = data.cuts[cut, size] if j == width - 1 else 0.0
-        for k in range(size):
-            entry += data.cuts[cut, k] * data.maps[table, k, j]
-        rows[row, j] = data.weights[table] * entry
+    The last few cuts that beat it are in ``found``. Those before the highest are its neighbours,
+    which the next round is likely to need.
+    """
+    pending, tops, lanes, point = scratch.pending, scratch.tops, scratch.lanes, scratch.point
+    pending[0], tops[0] = root, np.inf
+    count, records = np.int64(1), np.int64(0)
+    while count:
+        count -= 1
+        place = pending[count]
+        if tops[count] <= best:
+            continue
+        if place >= 0:
+            height = heights(data.cuts, place, point, lanes)
+            if height > best:
+                lane = 0
+                while lane < BLOCK - 1 and lanes[lane] != height:
+                    lane += 1
+                scratch.found[records % len(scratch.found)] = place * BLOCK + lane
+                best, records = height, records + 1
+            continue
+        highest = ceilings(data.envelopes, ~place, point, lanes)
+        if highest > best:
+            likeliest = count
+            for lane in range(BLOCK):  # without branches, which could not be predicted
+                pending[count], tops[count] = data.children[~place, lane], lanes[lane]
+                likeliest = count if lanes[lane] == highest else likeliest
+                count += lanes[lane] > best
+            pending[likeliest], pending[count - 1] = pending[count - 1], pending[likeliest]
+            tops[likeliest], tops[count - 1] = tops[count - 1], tops[likeliest]
+    return records

@@ -1,0 +1,5 @@
+import sys
+
+from pyomo_ctg.cli import main
+
+sys.exit(main())

@@ -1,0 +1,170 @@
+"""The one-step controller beside the full tree, the quadratic alone and nominal MPC."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from pyomo_ctg.blocks.models import one_step_model, tree_model
+from pyomo_ctg.control.controller import Controller
+from pyomo_ctg.control.simulation import simulate
+from pyomo_ctg.errors import ModelError, SolveError, whole_number
+from pyomo_ctg.evaluation.baselines import quadratic_alone
+from pyomo_ctg.evaluation.timing import duration, solve_exactly, try_controller
+from pyomo_ctg.learning.sampling import Starts
+from pyomo_ctg.learning.validation import LARGEST_REFERENCE, move_errors, move_ranges
+from pyomo_ctg.problem.problem import Problem
+from pyomo_ctg.surrogates.cost_to_go import CostToGo
+
+FULL, SHORT, QUADRATIC, NOMINAL = "full tree", "one step", "quadratic alone", "nominal MPC"
+_GOOD_MEAN, _GOOD_MAX, _GOOD_COST = 0.02, 0.15, 0.02  # what the verdict calls close
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """The result of :func:`compare`. Printing it gives the table and the verdict.
+
+    ``table`` has a row per controller. ``errors`` (fractions of the input's range, at feasible
+    states) and ``seconds`` have a column per controller. ``runs`` holds the closed loops: one
+    mapping per start, from controller to the table of :func:`simulate`.
+    """
+
+    problem: Problem
+    cost_to_go: CostToGo
+    table: pd.DataFrame
+    errors: pd.DataFrame
+    seconds: pd.DataFrame
+    runs: list[dict[str, pd.DataFrame]]
+
+    def readable(self) -> pd.DataFrame:
+        """The table as text, with units."""
+        formats = {
+            "mean_error": ("mean error", "{:.3%}".format),
+            "max_error": ("max error", "{:.3%}".format),
+            "closed_loop_cost": ("closed-loop cost", "{:.6g}".format),
+            "violations": ("violations", "{:.0f}".format),
+            "failures": ("failures", "{:.0f}".format),
+            "step_seconds": ("time per step", duration),
+            "speed_up": ("speed-up", lambda ratio: f"{ratio:,.{int(ratio < 10)}f}x"),
+        }
+        return pd.DataFrame(
+            {
+                title: self.table[column].map(text, na_action="ignore").astype(object).fillna("-")
+                for column, (title, text) in formats.items()
+            }
+        )
+
+    @property
+    def verdict(self) -> str:
+        """Whether to deploy, in plain words."""
+        own = self.table.loc[SHORT]
+        if FULL not in self.table.index or self.errors.empty:
+            sentences = [
+                "The full tree is too large to solve, or keeps its limits at no sampled state, so "
+                "the error in the move is not known.",
+                f"In closed loop the one-step controller broke a limit in {own.violations:.0f} steps.",
+            ]
+        else:
+            faults = self._faults(SHORT)
+            sentences = [
+                f"Do not deploy the one-step controller yet: it {' and '.join(faults)}. Learn with "
+                "a larger budget, the other surrogate, or more exact steps."
+                if faults
+                else "The one-step controller can stand in for the full tree.",
+                f"Its move is {own.mean_error:.2%} of the input's range off on average and "
+                f"{own.max_error:.2%} at worst, and it is {own.speed_up:,.0f} times as fast.",
+            ]
+            sentences += [self._on_rival(name) for name in (NOMINAL, QUADRATIC)]
+        if self.cost_to_go.training.nonconvexity is not None:
+            sentences.append("The tail is not provably convex, so these figures are the only evidence.")
+        return " ".join(sentences)
+
+    def _faults(self, name: str) -> list[str]:
+        own, full = self.table.loc[name], self.table.loc[FULL]
+        excess = self.problem._sense * (own.closed_loop_cost - full.closed_loop_cost)
+        checks = {
+            f"finds no move in {own.failures:.0f} cases": own.failures > full.failures,
+            f"breaks a limit in {own.violations:.0f} closed-loop steps, against the full tree's "
+            f"{full.violations:.0f}": own.violations > full.violations,
+            f"is {own.mean_error:.1%} off on average": own.mean_error > _GOOD_MEAN,
+            f"is up to {own.max_error:.0%} off": own.max_error > _GOOD_MAX,
+            f"costs {excess:.3g} more in closed loop": excess > _GOOD_COST * abs(full.closed_loop_cost) + 1e-9,
+        }
+        return [fault for fault, is_found in checks.items() if is_found]
+
+    def _on_rival(self, name: str) -> str:
+        title = "Nominal MPC" if name == NOMINAL else "The quadratic alone"
+        own, rival = self.table.loc[SHORT], self.table.loc[name]
+        if faults := self._faults(name):
+            return f"{title} would not do: it {' and '.join(faults[:2])}."
+        if rival.mean_error <= own.mean_error + 0.005:
+            return f"{title} would do as well here ({rival.mean_error:.2%} off), with nothing to learn."
+        return f"{title} comes close ({rival.mean_error:.2%} off), and may be enough."
+
+    def __repr__(self) -> str:
+        return f"{self.readable().to_string()}\n\n{self.verdict}"
+
+
+def compare(
+    problem: Problem, cost_to_go: CostToGo, *, states: int = 30, steps: int = 20, seed: int = 0
+) -> Comparison:
+    """Compare at fresh ``states`` from the region, and over two closed loops of ``steps`` steps.
+
+    One loop starts from the model's own state, and one from a feasible state in the region. All
+    controllers meet the same noise.
+    """
+    controllers = {
+        SHORT: Controller(one_step_model(problem, cost_to_go)),
+        QUADRATIC: quadratic_alone(problem, cost_to_go),
+        NOMINAL: Controller(tree_model(problem.nominal())),
+    }
+    starts = fresh_starts(problem, whole_number(states, "states", 1), seed)
+    trials = {name: try_controller(controller, starts) for name, controller in controllers.items()}
+    errors, is_feasible = pd.DataFrame(), np.isfinite(trials[SHORT].moves).all(axis=1)
+    if problem.node_count <= LARGEST_REFERENCE:
+        controllers = {FULL: Controller(tree_model(problem)), **controllers}
+        trials[FULL], is_feasible = solve_exactly(controllers[FULL], starts)
+        exact = trials[FULL].moves
+        ranges = move_ranges(problem, exact)
+        errors = pd.DataFrame({n: move_errors(trials[n].moves, exact, ranges) for n in controllers})
+        errors = errors[is_feasible]
+    seconds = pd.DataFrame({name: trials[name].seconds for name in controllers})
+
+    origins = [problem.initial_state, *starts[is_feasible][:1, : len(problem.state_names)]]
+    runs = [_closed_loops(problem, controllers, x, steps, seed + i) for i, x in enumerate(origins)]
+    rows = {}
+    for name in controllers:
+        loops = [run[name] for run in runs if name in run]
+        is_whole = len(loops) == sum(next(iter(controllers)) in run for run in runs) > 0
+        # By position, since a state may have taken the name of a figure.
+        costs, violations = (np.concatenate([[], *(loop.iloc[:, i] for loop in loops)]) for i in (-5, -4))
+        rows[name] = {
+            "mean_error": errors[name].mean() if name in errors else np.nan,
+            "max_error": errors[name].max() if name in errors else np.nan,
+            "closed_loop_cost": costs.sum() if is_whole else np.nan,
+            "violations": np.sum(violations > problem._tolerance()) if loops else np.nan,
+            "failures": np.isnan(trials[name].moves).any(axis=1).sum() + len(runs) - len(loops),
+            "step_seconds": seconds[name].median(),
+            "speed_up": seconds[FULL].median() / seconds[name].median() if FULL in seconds else np.nan,
+        }
+    return Comparison(problem, cost_to_go, pd.DataFrame(rows).T, errors, seconds, runs)
+
+
+def fresh_starts(problem: Problem, count: int, seed: int) -> np.ndarray:
+    """States and parameters from the region, by a stream that learning does not use."""
+    return Starts(problem, 1, allow_unbounded=True).draw(np.random.default_rng(seed), count)
+
+
+def _closed_loops(
+    problem: Problem, controllers: dict[str, Controller], start: np.ndarray, steps: int, seed: int
+) -> dict[str, pd.DataFrame]:
+    whole_number(steps, "steps", 1)
+    loops = {}
+    for name, controller in controllers.items():
+        try:
+            loops[name] = simulate(controller, start, steps, plant=problem, seed=seed)
+        except (SolveError, ModelError):
+            continue  # counted as a failure
+    return loops

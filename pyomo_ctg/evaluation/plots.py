@@ -1,0 +1,159 @@
+"""Plots. Each draws on the Axes that it is given, or on a new one, and returns it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from pyomo_ctg.errors import ModelError, finite_vector, one_of
+from pyomo_ctg.evaluation.comparison import FULL, NOMINAL, QUADRATIC, SHORT, Comparison
+from pyomo_ctg.evaluation.timing import duration
+from pyomo_ctg.problem.problem import Problem
+from pyomo_ctg.surrogates.cost_to_go import CostToGo
+
+_STYLES: dict[str, dict[str, Any]] = {
+    FULL: {"color": "#b4b4b4", "linewidth": 4.5},
+    SHORT: {"color": "#0072b2", "linewidth": 1.6, "zorder": 3},
+    QUADRATIC: {"color": "#e69f00", "linewidth": 1.1, "linestyle": "--"},
+    NOMINAL: {"color": "#009e73", "linewidth": 1.1, "linestyle": "-."},
+}
+_LIMIT = "#d1242f"
+_MOST_STATES, _MOST_INPUTS = 4, 3  # panels in the closed-loop figure
+
+
+def _axes(ax: Any) -> Any:
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.subplots(layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def _text(name: str) -> str:
+    return name.replace("$", r"\$")  # or matplotlib would read it as mathematics
+
+
+def plot_slice(
+    cost_to_go: CostToGo, ax: Any = None, *, along: Sequence[str] | None = None, at: Any = None
+) -> Any:
+    """The cost-to-go along one or two arguments, with the boundary of where its limits can hold.
+
+    The other arguments are held at the point ``at``. Default: the cheapest sample.
+    """
+    ax, names, (lower, upper) = _axes(ax), cost_to_go.names, cost_to_go.region
+    varying = [name for name, low, high in zip(names, lower, upper) if low < high]
+    along = list(along or varying[:2] or names[:1])
+    for name in along:
+        one_of(name, "along", names)
+    if len(along) > 2:
+        raise ModelError(f"A slice runs along one or two arguments, not {len(along)}.")
+    samples = cost_to_go._samples.solved
+    if at is None:
+        at = samples.points[samples.costs.argmin()] if len(samples) else np.clip(0.0, lower, upper)
+    at, shown = finite_vector(at, names, "point"), [names.index(name) for name in along]
+    ends = np.where(np.isfinite(upper - lower), [lower, upper], [at - 1, at + 1])
+    grid = np.meshgrid(*(np.linspace(*ends[:, i], 120) for i in shown))
+    points = np.tile(at, (grid[0].size, 1))
+    points[:, shown] = np.column_stack([axis.ravel() for axis in grid])
+    costs = (cost_to_go.quadratic(points) + cost_to_go.value(points)).reshape(grid[0].shape)
+    broken = np.maximum(cost_to_go.feasibility(points) - 1e-6, cost_to_go._domain(points) - 1e-7)
+    is_broken = broken.reshape(grid[0].shape) > 0
+    ax.set_xlabel(_text(along[0]))
+    if len(along) == 1:
+        ax.plot(grid[0], costs, **_STYLES[SHORT])
+        ax.fill_between(grid[0], 0, 1, where=is_broken, color=_LIMIT, alpha=0.15, transform=ax.get_xaxis_transform())
+        ax.set_ylabel("cost-to-go, without the penalty")
+    else:
+        filled = ax.contourf(*grid, costs, levels=14, cmap="Blues")
+        ax.figure.colorbar(filled, ax=ax, label="cost-to-go, without the penalty")
+        if is_broken.any():
+            ax.contourf(*grid, is_broken, levels=[0.5, 1.5], colors=[_LIMIT], alpha=0.18)
+        if is_broken.any() and not is_broken.all():
+            ax.contour(*grid, is_broken, levels=[0.5], colors=[_LIMIT], linewidths=1.5)
+        ax.set_ylabel(_text(along[1]))
+    note = "Red: the tail must break a limit" if is_broken.any() else "No infeasible state is known here"
+    ax.set_title(note, fontsize="medium")
+    return ax
+
+
+def plot_errors(errors: Comparison | pd.DataFrame, ax: Any = None) -> Any:
+    """The distribution of the error in the move, from a Comparison or a column per controller."""
+    ax, table = _axes(ax), errors.errors if isinstance(errors, Comparison) else errors
+    for name, column in table.drop(columns=FULL, errors="ignore").items():
+        if len(column := column.dropna()):
+            ax.ecdf(np.maximum(100 * column, 1e-4), label=_text(name), **_STYLES.get(name, {}))
+    ax.set(xscale="log", xlabel="error in the move, % of the input's range", ylabel="share of states")
+    ax.set(xlim=(7e-5, 150), ylim=(0, 1.03))
+    if ax.lines:
+        ax.legend(frameon=False, loc="lower right")
+    return ax
+
+
+def plot_step_times(seconds: Comparison | pd.DataFrame, ax: Any = None) -> Any:
+    """The median and the range of the time per step, from a Comparison or a column each."""
+    ax, table = _axes(ax), seconds.seconds if isinstance(seconds, Comparison) else seconds
+    for row, (name, column) in enumerate(table.items()):
+        _time_bar(ax, row, column.min(), column.median(), column.max(), _STYLES.get(name, _STYLES[SHORT])["color"])
+    return _time_axes(ax, list(table.columns), "seconds per step: median and range")
+
+
+def plot_benchmark(table: pd.DataFrame, ax: Any = None) -> Any:
+    """The median and the worst step in a table from :func:`benchmark_solvers`."""
+    ax = _axes(ax)
+    groups = table.dropna(subset="median_seconds").groupby(["model", "solver"], sort=False)
+    for row, ((model, _), own) in enumerate(groups):
+        median, colour = own["median_seconds"].iloc[0], _STYLES[FULL if model == FULL else SHORT]["color"]
+        _time_bar(ax, row, median, median, own["worst_seconds"].max(), colour)
+    return _time_axes(ax, [": ".join(key) for key, _ in groups], "seconds per step: median to worst")
+
+
+def _time_bar(ax: Any, row: int, low: float, median: float, high: float, colour: str) -> None:
+    ax.plot([low, high], [row, row], color=colour, linewidth=2)
+    ax.plot(median, row, "o", color=colour)
+    ax.annotate(duration(median), (high, row), (8, 0), textcoords="offset points", va="center", fontsize="small")
+
+
+def _time_axes(ax: Any, labels: list[str], title: str) -> Any:
+    ax.set(xscale="log", xlabel=title, ylim=(len(labels) - 0.5, -0.5))
+    ax.set_yticks(range(len(labels)), [_text(label) for label in labels])
+    ax.set_xlim(right=6 * ax.get_xlim()[1])
+    return ax
+
+
+def plot_closed_loop(problem: Problem, runs: Mapping[str, pd.DataFrame], name: str, ax: Any = None) -> Any:
+    """One state or input over time, for each table from :func:`simulate`, with its limits."""
+    ax, is_input = _axes(ax), name in problem.input_names
+    one_of(name, "name", problem.state_names + problem.input_names)
+    for label, run in runs.items():
+        style = "steps-post" if is_input else "default"
+        ax.plot(run.index, run[name], label=_text(label), drawstyle=style, **_STYLES.get(label, {}))
+    bounds = problem._input_bounds if is_input else problem._state_bounds
+    low, high = ax.get_ylim()
+    for limit in (side[bounds.names.index(name)] for side in bounds):
+        if 2 * low - high <= limit <= 2 * high - low:  # a distant one would flatten the paths
+            ax.axhline(limit, color=_LIMIT, linewidth=1, linestyle=":", label="limit")
+    ax.set_ylabel(_text(name))
+    return ax
+
+
+def closed_loop_figure(comparison: Comparison) -> Figure:
+    """A column per closed loop, and a row for each of the first few states and inputs."""
+    problem, runs = comparison.problem, comparison.runs
+    names = problem.state_names[:_MOST_STATES] + problem.input_names[:_MOST_INPUTS]
+    figure = Figure(figsize=(10, 1 + 1.35 * len(names)), layout="constrained")
+    axes = figure.subplots(len(names), len(runs), sharex=True, squeeze=False)
+    titles = ("From the model's own state", "From a state in the region")
+    for column, run, title in zip(axes.T, runs, titles):
+        for ax, name in zip(column, names):
+            plot_closed_loop(problem, run, name, ax)
+        column[0].set_title(title, fontsize="medium")
+        column[-1].set_xlabel("time")
+    figure.align_ylabels()
+    lines = {line.get_label(): line for ax in axes.flat for line in ax.lines}
+    figure.legend(lines.values(), lines, loc="outside lower center", ncols=5, frameon=False)
+    return figure

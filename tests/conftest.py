@@ -1,0 +1,28 @@
+import os
+
+import pytest
+from hypothesis import HealthCheck, settings
+from plants import small_problem
+
+import pyomo_ctg as ctg
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def problem():
+    return small_problem()
+
+
+@pytest.fixture(scope="session")
+def cuts(problem):
+    return ctg.learn(problem, budget=600, workers=1, progress=False)
+
+
+@pytest.fixture(scope="session")
+def icnn(problem):
+    return ctg.learn(problem, "icnn", budget=600, workers=1, progress=False)

@@ -1,0 +1,156 @@
+import copy
+import dataclasses
+
+import numpy as np
+import pytest
+from plants import cart, full, learn, references, short, small_problem, states
+
+import pyomo_ctg as ctg
+
+
+def tail_tree(**options):
+    """The tail of the small problem is the same problem, one step shorter."""
+    return full(small_problem(cart(5), robust_horizon=2, **options))
+
+
+def errors(problem, cost_to_go, count=60):
+    tree, one_step = full(problem), short(problem, cost_to_go)
+    return np.array([abs(one_step(x) - tree(x))[0] / 2 for x in states(problem, count)])
+
+
+@pytest.mark.parametrize(("kind", "mean", "worst"), [("cuts", 1e-3, 2e-2), ("icnn", 3e-3, 4e-2)])
+def test_move_is_close_and_the_record_says_how_close(problem, kind, mean, worst, request):
+    cost_to_go = request.getfixturevalue(kind)
+    found, record = errors(problem, cost_to_go), cost_to_go.validation
+    assert found.mean() < mean and found.max() < worst
+    assert record.mean_error < mean and record.p95_error <= record.max_error < worst
+    assert (record.states, record.failures) == (100, 0)
+    assert 0 <= record.bound_gap < 0.01
+
+
+def test_cuts_are_a_lower_bound_also_far_away(problem, cuts, icnn):
+    tail = tail_tree()
+    for x in np.vstack([states(problem, 30), 4 * states(problem, 30)]):
+        assert cuts(x) <= tail.solve(x).cost * (1 + 1e-7)
+        assert cuts.feasibility(x) <= tail.solve(x).violation + 1e-6
+    assert cuts.is_lower_bound and not icnn.is_lower_bound
+
+
+@pytest.mark.parametrize("kind", ["cuts", "icnn"])
+def test_move_is_the_lqrs_where_no_limit_binds(problem, kind, request):
+    m = cart()
+    for variable in (*m.x.values(), *m.u.values()):
+        variable.bounds = None, None
+    lqr, tree = full(small_problem(m)), full(problem)
+    one_step = short(problem, request.getfixturevalue(kind))
+    calm = [x for x in states(problem, 300) / 2 if tree.solve(x).cost < lqr.solve(x).cost + 1e-12]
+    assert len(calm) > 30
+    assert max(abs(one_step(x) - lqr(x))[0] for x in calm) < 1e-6
+
+
+@pytest.mark.parametrize("penalty", [1e3, 1e5])
+def test_penalty_can_change_after_training(penalty):
+    problem = small_problem(region=([-5, -1], [5, 1]))
+    learned = learn(problem, budget=1500)
+    changed, tail, x = copy.copy(learned), tail_tree(penalty=penalty), [5.0, 1.0]
+    changed.penalty = penalty
+    assert changed(x) == pytest.approx(tail.solve(x).cost, rel=0.05)
+    assert changed([1.0, 0.0]) == pytest.approx(learned([1.0, 0.0]))
+    assert changed.is_lower_bound == (penalty > 1e4)
+
+
+def test_hard_limits_give_feasibility_cuts():
+    problem = small_problem(penalty=None, region=([-5, -1], [5, 1]))
+    learned = learn(problem, budget=600, validation=150)
+    assert learned([5.0, 1.0]) == np.inf
+    assert learned.validation.feasible_states < 150
+    assert (learned.validation.wrongly_admitted, learned.validation.failures) == (0, 0)
+
+
+def test_tolerance_or_budget_stops_it_and_training_goes_on(problem, tmp_path):
+    loose = learn(problem, tolerance=0.05, budget=2000)
+    assert loose.training.stopped_by == "tolerance" and loose.training.labels < 300
+    brief = learn(problem, tolerance=0, budget=20)
+    assert (brief.training.stopped_by, brief.training.labels) == ("budget", 20)
+
+    brief.save(tmp_path / "brief.ctg")
+    longer = learn(problem, tolerance=0, budget=300, start_from=ctg.load(tmp_path / "brief.ctg"))
+    assert longer.training.labels == 320
+    assert errors(problem, longer).mean() < errors(problem, brief).mean() / 3
+    with pytest.raises(ctg.ModelError, match="'weight'"):
+        learn(small_problem(cart(input_weight=1)), start_from=brief)
+
+
+@pytest.mark.parametrize("surrogate", ["cuts", ctg.Network((8,), iterations=300)])
+def test_the_seed_fixes_the_result(problem, surrogate):
+    points = 2 * states(problem, 30)
+    a, b, c = (learn(problem, surrogate, seed, budget=100)(points) for seed in (1, 1, 2))
+    assert np.array_equal(a, b) and not np.array_equal(a, c)
+
+
+def test_failed_solves_are_never_labels(problem, monkeypatch):
+    from pyomo_ctg.solvers.screening import ScreenedSolver
+
+    solve = ScreenedSolver.solve
+
+    def flaky(self, point):
+        if point[0] > 1:
+            raise ctg.SolveError("no luck")
+        return solve(self, point)
+
+    monkeypatch.setattr(ScreenedSolver, "solve", flaky)
+    with pytest.warns(ctg.ModelWarning, match="solver failed at"):
+        learned = learn(problem, tolerance=0)
+    assert learned.training.failed_labels > 0
+    assert learned.region[1][0] <= 1
+
+
+@pytest.mark.parametrize("quadratic", ["stage", None, [[1.5, 0], [0, 0.5]], [[30, 0], [0, 30]]])
+def test_choice_of_quadratic(problem, quadratic):
+    learned = learn(problem, quadratic=quadratic, budget=200)
+    expected = {"stage": np.eye(2), None: np.zeros((2, 2))}.get(quadratic if not isinstance(quadratic, list) else 0, quadratic)
+    is_too_curved = np.max(expected) == 30
+    assert learned.quadratic.matrix == pytest.approx(np.array(expected))
+    assert learned.is_lower_bound != is_too_curved
+    assert is_too_curved or errors(problem, learned).mean() < 0.02
+
+
+@pytest.mark.parametrize(
+    "surrogate",
+    [
+        "interpolation",
+        ctg.Network.paper(1000),
+        dataclasses.replace(ctg.Network.paper(500), activation="softplus"),
+        ctg.Network((8,), "maxout", gradients=False, optimiser="lbfgs", iterations=1000),
+        ctg.Network((12, 12), iterations=2000),
+    ],
+    ids=["interpolation", "paper", "softplus", "maxout", "deep"],
+)
+def test_the_papers_recipe_beats_the_quadratic_alone(surrogate):
+    m = cart()
+    for u in m.u.values():
+        u.bounds = -0.3, 0.3
+    problem = small_problem(m, region=([-1.5, -0.8], [1.5, 0.8]))
+    learned = learn(problem, surrogate, sampling=ctg.Grid(15, margin=0.25))
+    tree, one_step, alone = full(problem), short(problem, learned), ctg.evaluation.quadratic_alone(problem, learned)
+    misses = np.array([[abs(c(x) - tree(x))[0] for c in (one_step, alone)] for x in states(problem, 80)])
+    assert learned.training.labels == 225
+    assert learned.region[1] == pytest.approx([1.75, 1.05])
+    assert misses[:, 0].mean() < misses[:, 1].mean() / 2
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [({"surrogate": "forest"}, "one of 'cuts'"), ({"budget": 0}, "at least 1"), ({"steps": 9}, "between 1 and 6"), ({"workers": 1.5}, "workers must be"), ({"sampling": [[1]]}, "shape")],
+)
+def test_bad_options(problem, options, cause):
+    with pytest.raises(ctg.ModelError, match=cause):
+        learn(problem, **options)
+
+
+def test_chemostat_with_its_budget_on_the_compiled_path():
+    problem = ctg.cases.chemostat()
+    controller = short(problem, learn(problem, budget=400, workers=None))
+    steps = [(controller.solve(answer["x"]), answer) for answer in references("chemostat")]
+    assert (controller.solver, {step.status for step, _ in steps}) == ("compiled", {"optimal"})
+    assert np.mean([abs(s.u[0] - a["u"][0]) for s, a in steps if a["violation"] < 1e-6]) < 1e-3

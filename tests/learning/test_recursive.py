@@ -1,0 +1,66 @@
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from plants import cart, full, learn, short, small_problem, states
+
+import pyomo_ctg as ctg
+
+
+def test_stock_problem_of_sddp_jl():
+    m = pyo.ConcreteModel()
+    m.t, steps = pyo.RangeSet(0, 5), range(5)
+    m.x, m.u = pyo.Var(m.t, bounds=(0, 1)), pyo.Var(steps, bounds=(0, 0.5))
+    m.inflow = pyo.Param(steps, initialize=0.15, mutable=True)
+    m.balance = pyo.Constraint(steps, rule=lambda m, t: m.x[t + 1] == m.x[t] - m.u[t] + m.inflow[t])
+    m.cost = pyo.Objective(expr=sum((np.sin(3 * (t + 1)) - 1) * m.u[t] for t in steps))
+    m.x[0].fix(0.5)
+    problem = ctg.Problem(m, m.t, [m.x], [], ctg.Uncertainty([m.inflow], np.linspace(0, 0.3, 10)), penalty=None)
+
+    learned = learn(problem, budget=None)
+    bounds, controller = learned.bounds, short(problem, learned)
+    assert (learned.training.method, learned.training.stopped_by) == ("recursive", "tolerance")
+    assert bounds.bound == pytest.approx(-1.471, abs=1e-3)
+    assert bounds.simulated == pytest.approx(-1.471, abs=1e-3)
+    assert controller.solve([0.5]).cost == pytest.approx(-1.471, abs=1e-3)
+    assert ctg.simulate(controller, steps=20)["x"].between(-1e-9, 1 + 1e-9).all()
+
+
+def test_capacity_expansion_of_sddp_jl():
+    build, burn, hours = [16, 5, 32, 2], [25, 80, 6.5, 160], np.array([8760, 7000, 1500]) / 8760
+    m, steps, plants, loads = pyo.ConcreteModel(), range(3), range(4), range(3)
+    m.t = pyo.RangeSet(0, 3)
+    m.x, m.v = (pyo.Var(time, plants, within=pyo.NonNegativeReals) for time in (m.t, steps))
+    m.y, m.s = pyo.Var(steps, plants, loads, bounds=(0, None)), pyo.Var(steps, bounds=(0, None))
+    m.demand = pyo.Param(steps, loads, initialize=0.0, mutable=True)
+    m.grow = pyo.Constraint(steps, plants, rule=lambda m, t, i: m.x[t + 1, i] == m.x[t, i] + m.v[t, i])
+    m.capacity = pyo.Constraint(steps, plants, rule=lambda m, t, i: sum(m.y[t, i, :]) <= m.x[t, i])
+    m.serve = pyo.Constraint(steps, loads, rule=lambda m, t, j: sum(m.y[t, :, j]) + m.s[t] >= m.demand[t, j])
+    m.v[2, :].fix(0)
+    m.x[0, :].fix(0)
+    running = sum(burn[i] * hours[j] * y for (_, i, j), y in m.y.items())
+    m.cost = pyo.Objective(expr=sum(build[i] * v for (_, i), v in m.v.items()) + running + 1e5 * sum(m.s.values()))
+    demand = ctg.Uncertainty([m.demand], [[3919, 3410, 2986], [7086, 1918, 2165]], [0.9, 0.1])
+    problem = ctg.Problem(m, m.t, [m.x], [], [None, demand, demand], penalty=None)
+
+    learned = learn(problem, method="recursive", budget=None)
+    assert full(problem).solve(np.zeros(4)).cost == pytest.approx(406712.49, abs=0.1)
+    assert learned.bounds.bound == pytest.approx(406712.49, abs=0.1)
+    assert short(problem, learned).solve(np.zeros(4)).cost == pytest.approx(406712.49, abs=0.1)
+
+
+@pytest.mark.parametrize("surrogate", ["cuts", "icnn"])
+def test_bounds_bracket_the_tree_and_the_moves_agree(problem, surrogate):
+    learned, tree = learn(problem, surrogate, method="recursive", budget=None), full(problem)
+    optimum, bounds, controller = tree.solve(problem.initial_state).cost, learned.bounds, short(problem, learned)
+    assert bounds.bound - 1e-6 <= optimum <= bounds.simulated + bounds.half_width + 1e-6
+    assert bounds.gap < 0.005
+    assert np.mean([abs(controller(x) - tree(x)) / 2 for x in states(problem, 50)]) < 3e-3
+
+
+def test_tree_too_large_to_build_is_learned_by_itself():
+    problem = small_problem(cart(25), robust_horizon=25)
+    learned = learn(problem, budget=None, validation=100)
+    table = ctg.simulate(short(problem, learned), steps=500)
+    assert learned.training.method == "recursive"
+    assert learned.validation.mean_error is None and learned.validation.bound_gap < 0.02
+    assert table["violation"].max() < 1e-7

@@ -1,0 +1,90 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.optimize import minimize
+
+import pyomo_ctg as ctg
+from pyomo_ctg.learning.table_reader import read_columns
+
+CLEAN = "level,flow,value\n0.5,-1.25,1200.5\n1,2e-3,3\n"
+NUMBERS = [[0.5, -1.25, 1200.5], [1, 0.002, 3]]
+NAMES = ["level", "flow", "value"]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        *(CLEAN.encode(code) for code in ("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-16-le")),
+        CLEAN.replace(",", ";").replace(".", ",").encode(),
+        CLEAN.replace(",", "\t").replace("\n", "\r\n").encode(),
+        CLEAN.replace("\n", "\n\n,,\n").encode(),
+        ("Résumé, March\n\n" + CLEAN.upper()).encode("cp1252"),
+        "sep=;\nnote; Value ;Flow;Level\na;1.200,5;\u22121,25;0,5\nb;3;0,002;1\n".encode(),
+    ],
+)
+def test_files_as_people_save_them(content, tmp_path):
+    (tmp_path / "table.csv").write_bytes(content)
+    assert read_columns(tmp_path / "table.csv", NAMES).tolist() == NUMBERS
+
+
+def test_workbook_and_frame(tmp_path):
+    frame = pd.DataFrame(NUMBERS, columns=["Level", "FLOW", "value"]).iloc[:, ::-1]
+    with pd.ExcelWriter(tmp_path / "table.xlsx") as book:
+        pd.DataFrame({"about": ["a test"]}).to_excel(book, sheet_name="notes")
+        frame.to_excel(book, sheet_name="data", startrow=3)
+    assert read_columns(tmp_path / "table.xlsx", NAMES).tolist() == NUMBERS
+    assert read_columns(frame, NAMES).tolist() == NUMBERS
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("", "empty"),
+        ("level,value\n1,2\n", "column 'flow'"),
+        ("level,flow,value,Value\n1,2,3,4\n", "2 columns are called 'value'"),
+        ("level,flow,value\n1,2,3\n1,,3\n", "Row 3 of column 'flow' is empty"),
+        ("level,flow,value\n1,n/a,3\n", "holds 'n/a'"),
+        ("level,flow,value\n0,5,1,2,3\n", "more cells than the header"),
+        ('level,flow,value\n1,2,"1,200"\n', "decimals or for thousands"),
+        ("level;flow;value\n0,5;1.200;3\n", "decimals or for thousands"),
+    ],
+)
+def test_unclear_table_names_the_cause(text, cause, tmp_path):
+    (tmp_path / "table.csv").write_text(text)
+    with pytest.raises(ctg.ModelError, match=rf"table\.csv.*{cause}"):
+        read_columns(tmp_path / "table.csv", NAMES)
+
+
+def table(points, values):
+    return pd.DataFrame(points).add_prefix("x").assign(value=values)
+
+
+def test_thousands_of_convex_points_are_interpolated():
+    points, fresh = np.split(np.random.default_rng(0).uniform(-1, 1, (3200, 4)), [3000])
+    fitted = ctg.fit_table(table(points, np.sum(points**2, axis=1)), ["x0", "x1", "x2", "x3"])
+    assert fitted(points) == pytest.approx(np.sum(points**2, axis=1), abs=1e-6)
+    assert fitted(fresh) == pytest.approx(np.sum(fresh**2, axis=1), abs=0.15)
+
+
+@pytest.mark.filterwarnings("ignore::pyomo_ctg.ModelWarning")
+def test_noisy_values_give_the_least_squares_convex_fit():
+    x = np.linspace(-1, 1, 25)
+    y = x**2 + np.random.default_rng(1).normal(0, 0.1, 25)
+    convex = {"type": "ineq", "fun": lambda v: np.diff(v, 2)}
+    expected = minimize(lambda v: np.sum((v - y) ** 2), x**2, constraints=convex, tol=1e-12).x
+    fitted = ctg.fit_table(table(x, y), "x0")
+    assert fitted(x[:, None]) == pytest.approx(expected, abs=1e-3)
+    assert fitted.training.nonconvexity > 0
+
+
+def test_concave_values_are_flagged():
+    x = np.linspace(-1, 1, 9)
+    with pytest.warns(ctg.ModelWarning, match="misses column 'value'"):
+        ctg.fit_table(table(x, -(x**2)), "x0")
+
+
+def test_network_and_feasibility_from_a_table():
+    x = np.linspace(-2, 2, 81)
+    data = table(x, 5 + 3 * x**2).assign(excess=np.maximum(x - 1, 0))
+    fitted = ctg.fit_table(data, ["x0"], feasibility="excess", penalty=10, quadratic=[[1]], surrogate="icnn")
+    assert fitted([[0.0], [1.5]]) == pytest.approx([5, 5 + 6.75 + 5], abs=0.3)

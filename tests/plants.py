@@ -1,0 +1,66 @@
+"""Models that several tests share. None is a shipped plant."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pyomo.environ as pyo
+
+import pyomo_ctg as ctg
+
+DATA = Path(__file__).parent / "data"
+A, B = np.array([[1.0, 0.5], [0.0, 0.9]]), np.array([0.1, 0.5])
+NOISE = [[0.0, -0.1], [0.05, 0.1]]
+
+
+def cart(horizon=6, input_weight=2.0, top_speed=1.0):
+    """A cart with a limit on its speed and on its force."""
+    m = pyo.ConcreteModel()
+    m.t = pyo.RangeSet(0, horizon)
+    m.x = pyo.Var(m.t, [0, 1], bounds=lambda m, t, i: (-top_speed, top_speed) if i else (-5, 5))
+    m.u = pyo.Var(range(horizon), bounds=(-1, 1))
+    m.d = pyo.Param([0, 1], initialize=0.0, mutable=True)
+    m.weight = pyo.Param(initialize=input_weight, mutable=True)
+
+    @m.Constraint(range(horizon), [0, 1])
+    def motion(m, t, i):
+        return m.x[t + 1, i] == A[i, 0] * m.x[t, 0] + A[i, 1] * m.x[t, 1] + B[i] * m.u[t] + m.d[i]
+
+    m.cost = pyo.Objective(
+        expr=sum(x**2 for x in m.x.values()) + m.weight * sum(u**2 for u in m.u.values())
+    )
+    m.x[0, 0].fix(2.0)
+    m.x[0, 1].fix(0.3)
+    return m
+
+
+def small_problem(m=None, **options):
+    m = cart() if m is None else m
+    defaults = {
+        "uncertainty": ctg.Uncertainty([m.d], NOISE),
+        "robust_horizon": 3,
+        "region": ([-3, -1], [3, 1]),
+    }
+    return ctg.Problem(m, m.t, [m.x], [m.u], **defaults | options)
+
+
+def states(problem, count, seed=7):
+    return np.random.default_rng(seed).uniform(*problem.region, (count, len(problem.state_names)))
+
+
+def learn(problem, *arguments, **options):
+    defaults = {"budget": 300, "validation": 0, "workers": 1, "progress": False}
+    return ctg.learn(problem, *arguments, **defaults | options)
+
+
+def full(problem, **options):
+    return ctg.Controller(ctg.tree_model(problem), **options)
+
+
+def short(problem, cost_to_go, **options):
+    return ctg.Controller(ctg.one_step_model(problem, cost_to_go), **options)
+
+
+def references(name):
+    """Answers of a separate Clarabel formulation, at 100 states of a shipped plant."""
+    return json.loads((DATA / f"{name}.json").read_text())

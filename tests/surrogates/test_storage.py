@@ -1,0 +1,129 @@
+import json
+import os
+import pickle
+import zipfile
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from plants import DATA, short, small_problem, states
+
+import pyomo_ctg as ctg
+from pyomo_ctg.surrogates import storage
+
+SAMPLE = DATA / "version-1-icnn.ctg"
+
+
+def rewritten(path, edit):
+    with zipfile.ZipFile(SAMPLE) as archive:
+        header, arrays = json.loads(archive.read("header.json")), archive.read("arrays.bin")
+    numbers = np.frombuffer(arrays).copy()
+    edit(header, numbers)
+    with zipfile.ZipFile(path, "w") as archive:
+        archive.writestr("header.json", json.dumps(header))
+        archive.writestr("arrays.bin", numbers.tobytes())
+    return path
+
+
+@pytest.mark.parametrize("kind", ["cuts", "icnn"])
+def test_round_trip_keeps_everything(kind, request, problem, tmp_path):
+    original, points = request.getfixturevalue(kind), 3 * states(problem, 50)
+    original.save(tmp_path / "a.ctg")
+    loaded = ctg.load(tmp_path / "a.ctg")
+    loaded.save(tmp_path / "b.ctg")
+    assert np.array_equal(loaded(points), original(points))
+    assert (loaded.validation, loaded.training) == (original.validation, original.training)
+    assert (tmp_path / "a.ctg").read_bytes() == (tmp_path / "b.ctg").read_bytes()
+
+
+@pytest.mark.parametrize("kind", ["cuts", "icnn"])
+def test_files_of_version_1_still_open_and_match_their_model(kind):
+    expected = json.loads((DATA / "version-1.json").read_text())
+    loaded = ctg.load(DATA / f"version-1-{kind}.ctg")
+    assert loaded(expected["points"]) == pytest.approx(expected[kind]["values"], rel=1e-12)
+    controller = short(small_problem(), loaded)
+    assert [controller(x)[0] for x in expected["points"]] == pytest.approx(expected[kind]["moves"], abs=1e-7)
+
+
+def test_failed_save_leaves_the_old_file(cuts, tmp_path, monkeypatch):
+    path = tmp_path / "plant.ctg"
+    path.write_bytes(b"earlier work")
+
+    def disk_full(_):
+        raise OSError("no space left")
+
+    monkeypatch.setattr(os, "fsync", disk_full)
+    with pytest.raises(OSError, match="no space"):
+        cuts.save(path)
+    assert path.read_bytes() == b"earlier work"
+    assert list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [(b"", "empty"), (SAMPLE.read_bytes()[:900], "cut off"), (b"x,y\n1,2\n", "not a pyomo-ctg"), (pickle.dumps([1]), "not a pyomo-ctg")],
+    ids=["empty", "cut", "text", "pickle"],
+)
+def test_unusable_file(content, cause, tmp_path):
+    (tmp_path / "bad.ctg").write_bytes(content)
+    with pytest.raises(ctg.ModelError, match=rf"bad\.ctg.*{cause}"):
+        ctg.load(tmp_path / "bad.ctg")
+
+
+def put(place, value):
+    return lambda header, numbers: numbers.put(place(header)["offset"] // 8, value)
+
+
+@pytest.mark.parametrize(
+    ("edit", "cause"),
+    [
+        (lambda header, _: header.update(version=2), "newer"),
+        (lambda header, _: header.update(format="other"), "not a pyomo-ctg"),
+        (lambda header, _: header["domain"]["slopes"].update(shape=[10**6, 10**6]), "damaged"),
+        (put(lambda header: header["quadratic"]["linear"], np.nan), "NaN"),
+        (put(lambda header: header["quadratic"]["matrix"], -1), "not convex"),
+        (put(lambda header: header["value"]["layers"][1]["hidden_weights"], -1), "convexity"),
+    ],
+)
+def test_edited_file(edit, cause, tmp_path):
+    with pytest.raises(ctg.ModelError, match=rf"bad\.ctg.*{cause}"):
+        ctg.load(rewritten(tmp_path / "bad.ctg", edit))
+
+
+def test_size_limit_holds_for_what_a_file_unpacks_to(monkeypatch):
+    monkeypatch.setattr(storage, "SIZE_LIMIT", SAMPLE.stat().st_size + 1)
+    with pytest.raises(ctg.ModelError, match="larger than the limit"):
+        ctg.load(SAMPLE)
+
+
+@settings(max_examples=300)
+@given(st.data())
+def test_damaged_bytes_are_refused_or_harmless(tmp_path, data):
+    content = bytearray(SAMPLE.read_bytes())
+    place = data.draw(st.integers(-200, 200) | st.integers(0, len(content) - 1))
+    content[place : place + data.draw(st.integers(0, 3))] = data.draw(st.binary(max_size=3))
+    (path := tmp_path / "bad.ctg").write_bytes(content)
+    try:
+        assert ctg.load(path)([1, 2]) == ctg.load(SAMPLE)([1, 2])
+    except ctg.ModelError as error:
+        assert "bad.ctg" in str(error)
+
+
+@settings(max_examples=300)
+@given(st.data())
+def test_any_header_is_refused_or_usable(tmp_path, data):
+    def edit(entry, _):
+        while True:
+            key = data.draw(st.sampled_from(list(entry) if isinstance(entry, dict) else range(len(entry))))
+            if not (isinstance(entry[key], dict | list) and entry[key] and data.draw(st.integers(0, 3))):
+                break
+            entry = entry[key]
+        entry[key] = data.draw(st.sampled_from([None, -1, 0, 3, 1e308, np.nan, "x", [], {}, [2], True]))
+
+    try:
+        loaded = ctg.load(rewritten(tmp_path / "bad.ctg", edit))
+    except ctg.ModelError as error:
+        assert "bad.ctg" in str(error)
+    else:
+        assert not np.isnan(loaded([0.0, 0.0]))
