@@ -23,7 +23,13 @@ from pyomo.network import Arc
 import pyomo_ctg as ctg
 
 SOLUTES = ("NaOH", "EthylAcetate", "SodiumAcetate", "Ethanol")
-FEED = {"H2O": 55388.0, "NaOH": 100.0, "EthylAcetate": 100.0, "SodiumAcetate": 1e-3, "Ethanol": 1e-3}
+FEED = {
+    "H2O": 55388.0,
+    "NaOH": 100.0,
+    "EthylAcetate": 100.0,
+    "SodiumAcetate": 1e-3,
+    "Ethanol": 1e-3,
+}
 VOLUME, FLOW, FEED_TEMPERATURE, SETPOINT, MOST_DUTY = 1.5e-3, 1e-3, 303.15, 306.0, 2e4
 
 
@@ -67,7 +73,9 @@ def build_flowsheet(steps=6):
         duty[t].unfix()
         duty[t].bounds = 0, MOST_DUTY
     m.cost = pyo.Objective(
-        expr=sum((temperature[t] - SETPOINT) ** 2 + (duty[t] / 1e4 - 1) ** 2 for t in list(fs.time)[1:])
+        expr=sum(
+            (temperature[t] - SETPOINT) ** 2 + (duty[t] / 1e4 - 1) ** 2 for t in list(fs.time)[1:]
+        )
     )
     return m
 
@@ -87,7 +95,9 @@ def build_problem(m, robust_horizon=3):
         time=m.fs.time,
         states=states,
         inputs=[m.fs.first.heat_duty],
-        uncertainty=ctg.Uncertainty([feed], [FEED_TEMPERATURE + change for change in (-1.5, 0, 1.5)]),
+        uncertainty=ctg.Uncertainty(
+            [feed], [FEED_TEMPERATURE + change for change in (-1.5, 0, 1.5)]
+        ),
         robust_horizon=robust_horizon,
         region=([x - s for x, s in zip(steady, spreads)], [x + s for x, s in zip(steady, spreads)]),
     )
@@ -95,14 +105,18 @@ def build_problem(m, robust_horizon=3):
 
 def main(quick=False):
     logging.getLogger("idaes").setLevel(logging.ERROR)
-    problem = build_problem(build_flowsheet(4), 2) if quick else build_problem(build_flowsheet(8), 4)
+    problem = (
+        build_problem(build_flowsheet(4), 2) if quick else build_problem(build_flowsheet(8), 4)
+    )
     print(problem)
     options = {"budget": 100, "validation": 8} if quick else {"budget": 200, "validation": 30}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The tail is not provably convex")  # the kinetics are not
         cost_to_go = ctg.learn(problem, **options)
     print(cost_to_go)
-    comparison = ctg.evaluation.compare(problem, cost_to_go, states=4 if quick else 12, steps=3 if quick else 6)
+    comparison = ctg.evaluation.compare(
+        problem, cost_to_go, states=4 if quick else 12, steps=3 if quick else 6
+    )
     print(comparison)
     return comparison
 

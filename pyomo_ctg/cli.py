@@ -25,7 +25,9 @@ _EXIT_CODES = "exit codes: 0 done, 1 a check or a solve failed, 2 bad input, 130
 def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
+        warnings.showwarning = lambda message, *_, **__: print(
+            f"warning: {message}", file=sys.stderr
+        )
         try:
             return options.command(options)
         except KeyboardInterrupt:
@@ -41,10 +43,14 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=ctg.__version__)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     run, learn, info, check, bench = (
-        commands.add_parser(f.__name__[1:], help=f.__doc__, description=f.__doc__, epilog=_EXIT_CODES)
+        commands.add_parser(
+            f.__name__[1:], help=f.__doc__, description=f.__doc__, epilog=_EXIT_CODES
+        )
         for f in (_run, _learn, _info, _check, _bench)
     )
-    for sub, function in zip((run, learn, info, check, bench), (_run, _learn, _info, _check, _bench)):
+    for sub, function in zip(
+        (run, learn, info, check, bench), (_run, _learn, _info, _check, _bench)
+    ):
         sub.set_defaults(command=function)
     for sub in (info, check):
         sub.add_argument("file", type=Path, help="a saved cost-to-go")
@@ -61,21 +67,33 @@ def _parser() -> argparse.ArgumentParser:
             **({"nargs": "+", "default": ["cuts"]} if sub is bench else {"default": "cuts"}),
             help="default: cuts",
         )
-        sub.add_argument("--method", choices=("auto", "tree", "recursive"), default="auto", help="default: auto")
-        sub.add_argument("--steps", type=int, default=1, help="exact steps before the cost-to-go (1)")
-        sub.add_argument("--tolerance", type=float, help="mean move error to stop at, such as 0.001")
+        sub.add_argument(
+            "--method", choices=("auto", "tree", "recursive"), default="auto", help="default: auto"
+        )
+        sub.add_argument(
+            "--steps", type=int, default=1, help="exact steps before the cost-to-go (1)"
+        )
+        sub.add_argument(
+            "--tolerance", type=float, help="mean move error to stop at, such as 0.001"
+        )
         sub.add_argument("--budget", type=int, help="most labels to compute")
         sub.add_argument("--seed", type=int, default=0, help="default: 0")
         sub.add_argument("--workers", help="a number of processes or a Dask address (all cores)")
         sub.add_argument("--quiet", action="store_true", help="show no progress bar")
     for sub in (run, bench):
-        sub.add_argument("--out", type=Path, default=Path("results"), help="output folder (results)")
+        sub.add_argument(
+            "--out", type=Path, default=Path("results"), help="output folder (results)"
+        )
         sub.add_argument("--states", type=_positive, default=30, help="states to compare at (30)")
     learn.add_argument("--out", type=Path, help="the file to write (results/MODEL.ctg)")
     learn.add_argument("--start-from", type=Path, help="a saved cost-to-go to improve on")
-    bench.add_argument("--load", type=Path, nargs="+", help="saved cost-to-go files, instead of learning")
+    bench.add_argument(
+        "--load", type=Path, nargs="+", help="saved cost-to-go files, instead of learning"
+    )
     bench.add_argument("--solvers", nargs="+", help="default: compiled, and all that are installed")
-    bench.add_argument("--seconds", type=float, default=10.0, help="time for each model and solver (10)")
+    bench.add_argument(
+        "--seconds", type=float, default=10.0, help="time for each model and solver (10)"
+    )
     return parser
 
 
@@ -94,7 +112,10 @@ def _run(options: argparse.Namespace) -> int:
 
     comparison = evaluation.compare(problem, cost_to_go, states=options.states, seed=options.seed)
     print(f"\n{comparison.readable().to_string()}\n\n{textwrap.fill(comparison.verdict, 100)}\n")
-    table, plot, report = (options.out / f"{name}-{end}" for end in ("comparison.csv", "closed-loop.png", "report.html"))
+    table, plot, report = (
+        options.out / f"{name}-{end}"
+        for end in ("comparison.csv", "closed-loop.png", "report.html")
+    )
     evaluation.write_table(comparison.table, table)
     with replacing(plot) as file:
         closed_loop_figure(comparison).savefig(file, format="png", dpi=110)
@@ -145,13 +166,21 @@ def _bench(options: argparse.Namespace) -> int:
         open_solver(solver)
     options.out.mkdir(parents=True, exist_ok=True)
     tails = [ctg.load(path) for path in options.load or ()] or [
-        _train(problem, options, kind, options.out / f"{name}-{kind}.ctg") for kind in options.surrogate
+        _train(problem, options, kind, options.out / f"{name}-{kind}.ctg")
+        for kind in options.surrogate
     ]
     table = evaluation.benchmark_solvers(
-        problem, tails, solvers=options.solvers, states=options.states, seconds=options.seconds, seed=options.seed
+        problem,
+        tails,
+        solvers=options.solvers,
+        states=options.states,
+        seconds=options.seconds,
+        seed=options.seed,
     )
     print(table.to_string(index=False, float_format="{:.3g}".format, na_rep="-"))
-    figure = Figure(figsize=(8, 1.5 + 0.3 * len(table.groupby(["model", "solver"]))), layout="constrained")
+    figure = Figure(
+        figsize=(8, 1.5 + 0.3 * len(table.groupby(["model", "solver"]))), layout="constrained"
+    )
     evaluation.plot_benchmark(table, figure.subplots())
     evaluation.write_table(table, written := options.out / f"{name}-solvers.csv")
     with replacing(written.with_suffix(".png")) as file:
@@ -161,7 +190,11 @@ def _bench(options: argparse.Namespace) -> int:
 
 
 def _train(
-    problem: ctg.Problem, options: argparse.Namespace, surrogate: str, path: Path, earlier: ctg.CostToGo | None = None
+    problem: ctg.Problem,
+    options: argparse.Namespace,
+    surrogate: str,
+    path: Path,
+    earlier: ctg.CostToGo | None = None,
 ) -> ctg.CostToGo:
     if path.is_dir() or (path.exists() and path.suffix != ".ctg"):
         raise ctg.ModelError(f"'{path}' exists and is not a .ctg file. Choose another --out.")

@@ -26,7 +26,22 @@ def picture(model):
     return text.getvalue()
 
 
-def scenario_mpc(A, branches, weights, Q, R, P, horizon, robust, x0, *, nominal, u_max=None, x_max=None, penalty=None):
+def scenario_mpc(
+    A,
+    branches,
+    weights,
+    Q,
+    R,
+    P,
+    horizon,
+    robust,
+    x0,
+    *,
+    nominal,
+    u_max=None,
+    x_max=None,
+    penalty=None,
+):
     """First move and cost of a condensed formulation with one copy per scenario, not per node.
 
     ``branches`` and ``nominal`` are pairs (B, d). Inputs are tied by non-anticipativity equations.
@@ -56,7 +71,10 @@ def scenario_mpc(A, branches, weights, Q, R, P, horizon, robust, x0, *, nominal,
                 linear += chance * penalty * slack.sum(axis=0)
         cost += chance * x.T @ P @ x
     rows = np.vstack([np.zeros((0, size + 1)), *equal, *below])
-    cones = [clarabel.ZeroConeT(m * len(equal)), clarabel.NonnegativeConeT(len(rows) - m * len(equal))]
+    cones = [
+        clarabel.ZeroConeT(m * len(equal)),
+        clarabel.NonnegativeConeT(len(rows) - m * len(equal)),
+    ]
     settings = clarabel.DefaultSettings()
     settings.verbose = False
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-11

@@ -83,7 +83,9 @@ def _outputs(network_block: Any, layers: Sequence[omlt_layers.Layer]) -> list[Ex
     ]
 
 
-def _total(layer: Layer, row: int, x: Sequence[Expression], earlier: list[Expression]) -> Expression:
+def _total(
+    layer: Layer, row: int, x: Sequence[Expression], earlier: list[Expression]
+) -> Expression:
     weights = np.concatenate([layer.input_weights[row], layer.hidden_weights[row]])
     return affine(weights, [*x, *earlier], layer.bias[row])
 

@@ -80,7 +80,9 @@ def check_problem(problem: Any) -> None:
         )
 
 
-def check_match(problem: Problem, cost_to_go: CostToGo, steps: int, *, exactly: bool = False) -> None:
+def check_match(
+    problem: Problem, cost_to_go: CostToGo, steps: int, *, exactly: bool = False
+) -> None:
     """Refuse a cost-to-go that was learned for another tail, naming what differs.
 
     A penalty that was changed on both is accepted, unless they must match ``exactly``.

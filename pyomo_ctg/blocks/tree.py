@@ -63,7 +63,9 @@ class ScenarioTreeData(BlockData):
         if self.component("cost") is not None:
             raise ModelError(f"'{self.name}' is already built. Declare another ScenarioTree.")
         start = whole_number(start, "start", 0, problem.horizon)
-        end = problem.horizon if stop is None else whole_number(stop, "stop", start, problem.horizon)
+        end = (
+            problem.horizon if stop is None else whole_number(stop, "stop", start, problem.horizon)
+        )
         count = problem._count_nodes(start, end)
         if count > max_nodes:
             raise ModelError(

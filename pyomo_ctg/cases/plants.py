@@ -21,7 +21,7 @@ def data(name: str) -> dict[str, Any]:
 
 
 def build_model(plant: dict[str, Any]) -> pyo.ConcreteModel:
-    """The deterministic MPC model ``x[t+1] = A x[t] + B u[t] + d[t]`` for data from :func:`data`."""
+    """The MPC model ``x[t+1] = A x[t] + B u[t] + d[t]`` for data from :func:`data`."""
     A, B, Q, R, P = (plant[key] for key in "ABQRP")
     N = plant["horizon"]
 
@@ -51,7 +51,9 @@ def build_model(plant: dict[str, Any]) -> pyo.ConcreteModel:
         m.budget = pyo.Constraint(expr=sum(u**2 for u in m.u.values()) <= plant["input_budget"])
     if "terminal_set" in plant:
         shape = plant["terminal_set"]
-        size = sum(shape["diagonal"][i] * m.x[N, i] ** 2 + shape["linear"][i] * m.x[N, i] for i in m.I)
+        size = sum(
+            shape["diagonal"][i] * m.x[N, i] ** 2 + shape["linear"][i] * m.x[N, i] for i in m.I
+        )
         m.terminal_set = pyo.Constraint(expr=size <= shape["bound"])
     return m
 

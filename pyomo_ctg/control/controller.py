@@ -11,7 +11,14 @@ import numpy as np
 from pyomo_ctg.blocks.models import Origin
 from pyomo_ctg.control.interface import best_solver, first_moves, spans_of
 from pyomo_ctg.control.named_data import as_vector
-from pyomo_ctg.errors import InfeasibleError, ModelError, ModelWarning, SolveError, finite_vector, listing
+from pyomo_ctg.errors import (
+    InfeasibleError,
+    ModelError,
+    ModelWarning,
+    SolveError,
+    finite_vector,
+    listing,
+)
 from pyomo_ctg.problem.problem import Problem
 
 _FLOAT, _ARRAY, _empty = np.dtype(float), np.ndarray, np.empty
@@ -90,7 +97,12 @@ class Controller:
 
     def __call__(self, x: Any, p: Any = None) -> np.ndarray:
         """The move at state ``x`` and parameters ``p``. It warns once outside the region."""
-        if type(x) is not _ARRAY or x.shape != self._shape or x.dtype is not _FLOAT or p is not None:
+        if (
+            type(x) is not _ARRAY
+            or x.shape != self._shape
+            or x.dtype is not _FLOAT
+            or p is not None
+        ):
             return self._move(self._arguments(x, p))
         move = _empty(self._move_count)
         if self._step(x, move) <= self._quiet:
@@ -172,7 +184,11 @@ def _region(origin: Origin) -> tuple[np.ndarray, np.ndarray]:
     """Where the cost-to-go was trained, or else the problem's region; with room for rounding."""
     problem, tail = origin.problem, origin.cost_to_go
     lower, upper = problem._covered_region(problem.horizon if tail is None else tail.steps)
-    if tail is not None and tail._start_region is not None and len(tail._start_region[0]) == len(lower):
+    if (
+        tail is not None
+        and tail._start_region is not None
+        and len(tail._start_region[0]) == len(lower)
+    ):
         lower, upper = tail._start_region
     margin = 1e-7 * np.nan_to_num(upper - lower, posinf=0.0)
     return lower - margin - 1e-12 * np.abs(lower), upper + margin + 1e-12 * np.abs(upper)

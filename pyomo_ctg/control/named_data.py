@@ -26,7 +26,7 @@ def as_vector(values: Any, names: Sequence[str], what: str) -> np.ndarray:
         missing = [name for name in names if _series(name) not in found]
         if missing:
             raise ValueError(
-                f"The {what} has no value for {listing(missing)}. It has {listing(found) or 'none'}."
+                f"The {what} has no value for {listing(missing)}. Give one for each name."
             )
         values = [found[_series(name)] for name in names]
     return finite_vector(values, names, what)

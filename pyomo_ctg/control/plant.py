@@ -28,7 +28,9 @@ class Plant:
         stage, count = problem._stages[0], len(problem.state_names)
         given = {*stage.incoming, *problem._moves}
         equations = [row for row in stage.rows if row.is_equality]
-        known = given | determine(equations, [s for s in stage.variables if s not in given]).determined
+        known = (
+            given | determine(equations, [s for s in stage.variables if s not in given]).determined
+        )
         self.open = [i for i, symbol in enumerate(stage.outgoing[:count]) if symbol not in known]
         self.weights = np.array(stage.weights)
         self._problem, self._known = problem, known
@@ -43,9 +45,13 @@ class Plant:
 
 
 class _Branch:
-    def __init__(self, problem: Problem, branch: int, known: set[Symbol], chosen: list[int]) -> None:
+    def __init__(
+        self, problem: Problem, branch: int, known: set[Symbol], chosen: list[int]
+    ) -> None:
         stage = problem._stages[0]
-        limits = [row for row in stage.rows if not row.is_equality and known.issuperset(row.unknowns)]
+        limits = [
+            row for row in stage.rows if not row.is_equality and known.issuperset(row.unknowns)
+        ]
         twin = copy.copy(problem)
         own = dataclasses.replace(
             stage,
@@ -59,7 +65,9 @@ class _Branch:
         root, child = model.tree.nodes
         values = dict(zip(stage.incoming, root.state)) | own.branches[0]
         values |= {symbol: model.tree._copies[symbol.number][0] for symbol in stage.variables}
-        self.limits = [(problem._table.fill(row.body, values), row.lower, row.upper) for row in limits]
+        self.limits = [
+            (problem._table.fill(row.body, values), row.lower, row.upper) for row in limits
+        ]
         self.successor, self.sense = child.state[: len(problem.state_names)], problem._sense
         is_linear = all(degree(row.body) <= 1 for row in own.rows)
         for symbol in stage.variables:

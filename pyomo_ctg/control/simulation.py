@@ -72,8 +72,8 @@ def simulate(
         seconds = time.perf_counter() - began
         if model.open and len(plan) != len(model.weights):
             raise ModelError(
-                f"{listing(problem.state_names[i] for i in model.open)} is chosen after the outcome, "
-                "but this controller has no plan for that outcome. Use one for the plant's Problem."
+                f"{listing(problem.state_names[i] for i in model.open)} is chosen after the "
+                "outcome, for which this controller has no plan. Use one for the plant's Problem."
             )
         planned = plan[branch, model.open] if model.open else np.zeros(0)
         following, cost, violation = model.advance(np.append(x, p), u, branch, planned)

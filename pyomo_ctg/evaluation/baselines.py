@@ -26,11 +26,18 @@ def quadratic_alone(problem: Problem, cost_to_go: CostToGo) -> Controller:
 
 def _without_value(cost_to_go: CostToGo, **rest: Any) -> CostToGo:
     nothing = Cuts.zero(len(cost_to_go.names))
-    return CostToGo(nothing, cost_to_go.quadratic, names=cost_to_go.names, steps=cost_to_go.steps, **rest)
+    return CostToGo(
+        nothing, cost_to_go.quadratic, names=cost_to_go.names, steps=cost_to_go.steps, **rest
+    )
 
 
 def ordinary_network(
-    problem: Problem, cost_to_go: CostToGo, seed: int = 0, *, width: int = 20, iterations: int = 3000
+    problem: Problem,
+    cost_to_go: CostToGo,
+    seed: int = 0,
+    *,
+    width: int = 20,
+    iterations: int = 3000,
 ) -> Controller:
     """The value refitted to the same samples by a network whose weights may have any sign.
 
@@ -41,17 +48,30 @@ def ordinary_network(
         raise ModelError("This cost-to-go holds no samples to fit. Pass one from learn.")
     points = samples.points
     values = samples.costs - cost_to_go.quadratic(points) - cost_to_go.penalty * samples.violations
-    corner, widths, height = points.min(axis=0), np.ptp(points, axis=0), float(np.ptp(values)) or 1.0
+    corner, widths, height = (
+        points.min(axis=0),
+        np.ptp(points, axis=0),
+        float(np.ptp(values)) or 1.0,
+    )
     widths[widths == 0] = 1.0
     scaled, size = (points - corner) / widths, points.shape[1]
-    data = Data(scaled, values / height, 0 * scaled, np.ones(len(points)), 0 * scaled[:, None], np.zeros(size))
+    data = Data(
+        scaled,
+        values / height,
+        0 * scaled,
+        np.ones(len(points)),
+        0 * scaled[:, None],
+        np.zeros(size),
+    )
     shape = Network((width,), "softplus", gradients=False, optimiser="lbfgs", iterations=iterations)
     trainer = Trainer(shape, data, np.random.default_rng(seed))
     trainer.lower[:] = -np.inf
     trainer.train()
     first, _, bias, skip, last, end = trainer.split(trainer.vector)
 
-    rest = _without_value(cost_to_go, feasibility=cost_to_go._feasibility, penalty=cost_to_go.penalty)
+    rest = _without_value(
+        cost_to_go, feasibility=cost_to_go._feasibility, penalty=cost_to_go.penalty
+    )
     model = one_step_model(problem, rest)
     for leaf in model.tree.leaves:
         x = [(v - float(a)) / float(b) for v, a, b in zip(leaf.state, corner, widths)]
@@ -62,7 +82,13 @@ def ordinary_network(
 
 
 def imitation_policy(
-    problem: Problem, states: Any, moves: Any, seed: int = 0, *, width: int = 20, iterations: int = 20_000
+    problem: Problem,
+    states: Any,
+    moves: Any,
+    seed: int = 0,
+    *,
+    width: int = 20,
+    iterations: int = 20_000,
 ) -> Callable[[Any], np.ndarray]:
     """A tanh network from state to move, trained by Nadam on batches of 50 of the given pairs.
 
@@ -78,9 +104,15 @@ def imitation_policy(
     centre, spread = states.mean(axis=0), np.where(states.std(axis=0) > 0, states.std(axis=0), 1.0)
 
     rng, sizes = np.random.default_rng(seed), [states.shape[1], width, moves.shape[1]]
-    initial = [part for a, b in zip(sizes, sizes[1:]) for part in (rng.normal(0, a**-0.5, (a, b)), np.zeros(b))]
+    initial = [
+        part
+        for a, b in zip(sizes, sizes[1:])
+        for part in (rng.normal(0, a**-0.5, (a, b)), np.zeros(b))
+    ]
     weights = [tf.keras.Variable(part, dtype="float32") for part in initial]
-    x, y = (tf.constant(a, tf.float32) for a in ((states - centre) / spread, (moves - middle) / reach))
+    x, y = (
+        tf.constant(a, tf.float32) for a in ((states - centre) / spread, (moves - middle) / reach)
+    )
     optimiser = tf.keras.optimizers.Nadam()
     optimiser.build(weights)
 
@@ -95,6 +127,10 @@ def imitation_policy(
     def train(batches: Any) -> Any:
         return tf.while_loop(lambda i, _: i < iterations, descend, (0, batches))
 
-    tf.function(train, jit_compile=True, autograph=False)(rng.integers(len(states), size=(iterations, 50)))
+    tf.function(train, jit_compile=True, autograph=False)(
+        rng.integers(len(states), size=(iterations, 50))
+    )
     first, bias, last, end = (np.array(weight, float) for weight in weights)
-    return lambda state: middle + reach * np.tanh(np.tanh((state - centre) / spread @ first + bias) @ last + end)
+    return lambda state: (
+        middle + reach * np.tanh(np.tanh((state - centre) / spread @ first + bias) @ last + end)
+    )

@@ -22,7 +22,18 @@ from pyomo_ctg.surrogates.cost_to_go import CostToGo
 COMPILED = "compiled"
 # One interface to each solver. SolverFactory also lists aliases, and drivers that need a solver.
 _CANDIDATES = (
-    *("piqp", "clarabel", "daqp", "highs", "pounce", "ipopt", "cyipopt", "knitro", "conopt", "baron"),
+    *(
+        "piqp",
+        "clarabel",
+        "daqp",
+        "highs",
+        "pounce",
+        "ipopt",
+        "cyipopt",
+        "knitro",
+        "conopt",
+        "baron",
+    ),
     *("gurobi", "cplex_direct", "xpress", "mosek", "scip", "cbc", "glpk"),
 )
 
@@ -91,7 +102,9 @@ def _models(problem: Problem, given: Any) -> Iterator[tuple[str, Any, float]]:
     has_tree = problem.node_count <= LARGEST_REFERENCE
     if not has_tree and not given:
         raise ModelError("The full tree is too large to time. Pass a cost-to-go to time one step.")
-    for label, tail in [(FULL, None)] * has_tree + [(f"one step, {k}", v) for k, v in given.items()]:
+    for label, tail in [(FULL, None)] * has_tree + [
+        (f"one step, {k}", v) for k, v in given.items()
+    ]:
         began = time.perf_counter()
         model = tree_model(problem) if tail is None else one_step_model(problem, tail)
         yield label, model, time.perf_counter() - began

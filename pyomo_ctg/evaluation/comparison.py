@@ -64,7 +64,7 @@ class Comparison:
             sentences = [
                 "The full tree is too large to solve, or keeps its limits at no sampled state, so "
                 "the error in the move is not known.",
-                f"In closed loop the one-step controller broke a limit in {own.violations:.0f} steps.",
+                f"In closed loop a limit was broken in {own.violations:.0f} steps.",
             ]
         else:
             faults = self._faults(SHORT)
@@ -78,7 +78,9 @@ class Comparison:
             ]
             sentences += [self._on_rival(name) for name in (NOMINAL, QUADRATIC)]
         if self.cost_to_go.training.nonconvexity is not None:
-            sentences.append("The tail is not provably convex, so these figures are the only evidence.")
+            sentences.append(
+                "The tail is not provably convex, so these figures are the only evidence."
+            )
         return " ".join(sentences)
 
     def _faults(self, name: str) -> list[str]:
@@ -90,7 +92,8 @@ class Comparison:
             f"{full.violations:.0f}": own.violations > full.violations,
             f"is {own.mean_error:.1%} off on average": own.mean_error > _GOOD_MEAN,
             f"is up to {own.max_error:.0%} off": own.max_error > _GOOD_MAX,
-            f"costs {excess:.3g} more in closed loop": excess > _GOOD_COST * abs(full.closed_loop_cost) + 1e-9,
+            f"costs {excess:.3g} more in closed loop": excess
+            > _GOOD_COST * abs(full.closed_loop_cost) + 1e-9,
         }
         return [fault for fault, is_found in checks.items() if is_found]
 
@@ -100,7 +103,7 @@ class Comparison:
         if faults := self._faults(name):
             return f"{title} would not do: it {' and '.join(faults[:2])}."
         if rival.mean_error <= own.mean_error + 0.005:
-            return f"{title} would do as well here ({rival.mean_error:.2%} off), with nothing to learn."
+            return f"{title} would do as well here ({rival.mean_error:.2%} off), and is simpler."
         return f"{title} comes close ({rival.mean_error:.2%} off), and may be enough."
 
     def __repr__(self) -> str:
@@ -139,7 +142,9 @@ def compare(
         loops = [run[name] for run in runs if name in run]
         is_whole = len(loops) == sum(next(iter(controllers)) in run for run in runs) > 0
         # By position, since a state may have taken the name of a figure.
-        costs, violations = (np.concatenate([[], *(loop.iloc[:, i] for loop in loops)]) for i in (-5, -4))
+        costs, violations = (
+            np.concatenate([[], *(loop.iloc[:, i] for loop in loops)]) for i in (-5, -4)
+        )
         rows[name] = {
             "mean_error": errors[name].mean() if name in errors else np.nan,
             "max_error": errors[name].max() if name in errors else np.nan,
@@ -147,7 +152,9 @@ def compare(
             "violations": np.sum(violations > problem._tolerance()) if loops else np.nan,
             "failures": np.isnan(trials[name].moves).any(axis=1).sum() + len(runs) - len(loops),
             "step_seconds": seconds[name].median(),
-            "speed_up": seconds[FULL].median() / seconds[name].median() if FULL in seconds else np.nan,
+            "speed_up": seconds[FULL].median() / seconds[name].median()
+            if FULL in seconds
+            else np.nan,
         }
     return Comparison(problem, cost_to_go, pd.DataFrame(rows).T, errors, seconds, runs)
 

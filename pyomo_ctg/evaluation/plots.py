@@ -66,7 +66,15 @@ def plot_slice(
     ax.set_xlabel(_text(along[0]))
     if len(along) == 1:
         ax.plot(grid[0], costs, **_STYLES[SHORT])
-        ax.fill_between(grid[0], 0, 1, where=is_broken, color=_LIMIT, alpha=0.15, transform=ax.get_xaxis_transform())
+        ax.fill_between(
+            grid[0],
+            0,
+            1,
+            where=is_broken,
+            color=_LIMIT,
+            alpha=0.15,
+            transform=ax.get_xaxis_transform(),
+        )
         ax.set_ylabel("cost-to-go, without the penalty")
     else:
         filled = ax.contourf(*grid, costs, levels=14, cmap="Blues")
@@ -76,7 +84,11 @@ def plot_slice(
         if is_broken.any() and not is_broken.all():
             ax.contour(*grid, is_broken, levels=[0.5], colors=[_LIMIT], linewidths=1.5)
         ax.set_ylabel(_text(along[1]))
-    note = "Red: the tail must break a limit" if is_broken.any() else "No infeasible state is known here"
+    note = (
+        "Red: the tail must break a limit"
+        if is_broken.any()
+        else "No infeasible state is known here"
+    )
     ax.set_title(note, fontsize="medium")
     return ax
 
@@ -87,7 +99,9 @@ def plot_errors(errors: Comparison | pd.DataFrame, ax: Any = None) -> Any:
     for name, column in table.drop(columns=FULL, errors="ignore").items():
         if len(column := column.dropna()):
             ax.ecdf(np.maximum(100 * column, 1e-4), label=_text(name), **_STYLES.get(name, {}))
-    ax.set(xscale="log", xlabel="error in the move, % of the input's range", ylabel="share of states")
+    ax.set(
+        xscale="log", xlabel="error in the move, % of the input's range", ylabel="share of states"
+    )
     ax.set(xlim=(7e-5, 150), ylim=(0, 1.03))
     if ax.lines:
         ax.legend(frameon=False, loc="lower right")
@@ -98,7 +112,14 @@ def plot_step_times(seconds: Comparison | pd.DataFrame, ax: Any = None) -> Any:
     """The median and the range of the time per step, from a Comparison or a column each."""
     ax, table = _axes(ax), seconds.seconds if isinstance(seconds, Comparison) else seconds
     for row, (name, column) in enumerate(table.items()):
-        _time_bar(ax, row, column.min(), column.median(), column.max(), _STYLES.get(name, _STYLES[SHORT])["color"])
+        _time_bar(
+            ax,
+            row,
+            column.min(),
+            column.median(),
+            column.max(),
+            _STYLES.get(name, _STYLES[SHORT])["color"],
+        )
     return _time_axes(ax, list(table.columns), "seconds per step: median and range")
 
 
@@ -107,15 +128,27 @@ def plot_benchmark(table: pd.DataFrame, ax: Any = None) -> Any:
     ax = _axes(ax)
     groups = table.dropna(subset="median_seconds").groupby(["model", "solver"], sort=False)
     for row, ((model, _), own) in enumerate(groups):
-        median, colour = own["median_seconds"].iloc[0], _STYLES[FULL if model == FULL else SHORT]["color"]
+        median, colour = (
+            own["median_seconds"].iloc[0],
+            _STYLES[FULL if model == FULL else SHORT]["color"],
+        )
         _time_bar(ax, row, median, median, own["worst_seconds"].max(), colour)
-    return _time_axes(ax, [": ".join(key) for key, _ in groups], "seconds per step: median to worst")
+    return _time_axes(
+        ax, [": ".join(key) for key, _ in groups], "seconds per step: median to worst"
+    )
 
 
 def _time_bar(ax: Any, row: int, low: float, median: float, high: float, colour: str) -> None:
     ax.plot([low, high], [row, row], color=colour, linewidth=2)
     ax.plot(median, row, "o", color=colour)
-    ax.annotate(duration(median), (high, row), (8, 0), textcoords="offset points", va="center", fontsize="small")
+    ax.annotate(
+        duration(median),
+        (high, row),
+        (8, 0),
+        textcoords="offset points",
+        va="center",
+        fontsize="small",
+    )
 
 
 def _time_axes(ax: Any, labels: list[str], title: str) -> Any:
@@ -125,7 +158,9 @@ def _time_axes(ax: Any, labels: list[str], title: str) -> Any:
     return ax
 
 
-def plot_closed_loop(problem: Problem, runs: Mapping[str, pd.DataFrame], name: str, ax: Any = None) -> Any:
+def plot_closed_loop(
+    problem: Problem, runs: Mapping[str, pd.DataFrame], name: str, ax: Any = None
+) -> Any:
     """One state or input over time, for each table from :func:`simulate`, with its limits."""
     ax, is_input = _axes(ax), name in problem.input_names
     one_of(name, "name", problem.state_names + problem.input_names)

@@ -29,12 +29,14 @@ img { max-width: 100%; }
 """
 
 
-def write_report(comparison: Comparison, path: str | os.PathLike, title: str = "One-step control") -> None:
+def write_report(
+    comparison: Comparison, path: str | os.PathLike, title: str = "One-step control"
+) -> None:
     """Write the result of :func:`compare` as a page that needs no other file and no network."""
     steps = sum(max(map(len, run.values()), default=0) for run in comparison.runs)
     method = (
         f"Errors are the largest gap to the full tree's move, as a share of that input's range, at "
-        f"{len(comparison.errors)} fresh states from which the full tree keeps every limit. Cost and "
+        f"{len(comparison.errors)} fresh states from which the tree keeps every limit. Cost and "
         f"violations are over {steps} closed-loop steps with the same noise for all. Nominal MPC "
         "runs on a general solver if it has too many unknowns for the compiled step."
     )

@@ -27,7 +27,9 @@ def try_controller(controller: Controller, starts: np.ndarray, limit: float = np
     interruptions of the operating system.
     """
     count, clock = len(controller.problem.state_names), time.perf_counter
-    calls = [(s[:count].copy(), s[count:].copy()) if len(s) > count else (s.copy(),) for s in starts]
+    calls = [
+        (s[:count].copy(), s[count:].copy()) if len(s) > count else (s.copy(),) for s in starts
+    ]
     moves = np.full((len(starts), len(controller.problem.input_names)), np.nan)
     passes: list[np.ndarray] = []
     deadline = clock() + limit

@@ -62,7 +62,9 @@ class AdaptiveSampler:
     def follow(self, guide: CostToGo, count: int) -> None:
         """Label where a network's controller lands, most of all where the cuts disagree with it."""
         rivals = [self.fit(self.labeller.samples)] if self.head.is_fast else []
-        self.labeller.label(self._points(*self._try(self.head.solver_for(guide), rivals, count), count))
+        self.labeller.label(
+            self._points(*self._try(self.head.solver_for(guide), rivals, count), count)
+        )
 
     def trial_starts(self, solver: Parametric, count: int) -> np.ndarray:
         """Mostly from the region, and the rest from closed-loop runs that begin in it."""
@@ -76,13 +78,17 @@ class AdaptiveSampler:
             branches = draw_branches(rng, self.head.branch_weights, len(current))
             following = [
                 np.append(successors[branch], follow_move(problem, start[states:], move))
-                for start, successors, move, branch in zip(current, plans.successors, plans.moves, branches)
+                for start, successors, move, branch in zip(
+                    current, plans.successors, plans.moves, branches
+                )
                 if np.isfinite(successors).all()
             ]
             current = np.reshape(following, (-1, len(self.starts.own)))
             # An unstable run would spend labels far from anywhere that matters.
             reach = self.starts.upper - self.starts.lower
-            is_near = (current >= self.starts.lower - reach) & (current <= self.starts.upper + reach)
+            is_near = (current >= self.starts.lower - reach) & (
+                current <= self.starts.upper + reach
+            )
             current = current[(is_near | (reach == 0)).all(axis=1)]
             visited.append(current)
         return np.vstack([*visited, self.starts.draw(rng, max(count - sum(map(len, visited)), 1))])
@@ -95,7 +101,9 @@ class AdaptiveSampler:
         is_first = np.arange(len(half)) == 0
         return [with_cuts(current, kept | is_first) for kept in (half, ~half)]
 
-    def _try(self, solver: Parametric, rivals: list[CostToGo], labels: int) -> tuple[np.ndarray, Plans, np.ndarray]:
+    def _try(
+        self, solver: Parametric, rivals: list[CostToGo], labels: int
+    ) -> tuple[np.ndarray, Plans, np.ndarray]:
         """Starts enough for some labels, the plan at each, and how far the rivals' plans differ."""
         head = self.head
         starts = self.trial_starts(solver, 1 + self.trials * labels // self.leaves)
@@ -104,18 +112,24 @@ class AdaptiveSampler:
         for rival in rivals:
             other = head.plan(head.solver_for(rival), starts)
             gaps = np.abs(other.costs - plans.costs) / (sizes + 0.1 * np.median(sizes) + 1e-12)
-            errors = move_errors(other.moves, plans.moves, ranges) + _COST_WEIGHT * np.minimum(gaps, 1)
+            errors = move_errors(other.moves, plans.moves, ranges) + _COST_WEIGHT * np.minimum(
+                gaps, 1
+            )
             doubts += np.nan_to_num(errors) / len(rivals)
         return starts, plans, doubts
 
-    def _points(self, starts: np.ndarray, plans: Plans, doubts: np.ndarray, count: int) -> np.ndarray:
+    def _points(
+        self, starts: np.ndarray, plans: Plans, doubts: np.ndarray, count: int
+    ) -> np.ndarray:
         rng, head = self.rng, self.head
         landed = np.flatnonzero(np.isfinite(plans.costs))
         # Every start keeps a chance: where no cut knows of a limit, none is in doubt.
         chances = (doubts[landed] + 0.15 * doubts.mean() + 1e-12) ** 2
         order = landed[np.argsort(rng.exponential(size=len(landed)) / chances)]
         leaves = np.argsort(rng.random((len(order), len(head.weights))), axis=1)[:, : self.leaves]
-        points = np.take_along_axis(plans.leaves[order], leaves[..., None], axis=1).reshape(-1, head.size)
+        points = np.take_along_axis(plans.leaves[order], leaves[..., None], axis=1).reshape(
+            -1, head.size
+        )
         chosen = np.sort(np.unique(points, axis=0, return_index=True)[1])[: count - count // 16]
         points, origins = points[chosen], starts[order[chosen // leaves.shape[1]]]
         self.labeller.origins.update(zip(map(np.ndarray.tobytes, points), origins))

@@ -25,7 +25,9 @@ def calm_region(setting: Setting, solved: Samples, tail: Program | None) -> Cuts
     # twice as far from a sample as the tangent of r does, and lands on the region's own faces.
     outside = solved[~is_calm]
     values, gradients = setting.remainders(outside)
-    faces = Cuts.tangents(outside.points, np.where(outside.violations > 0, 1, 2) * values, gradients)
+    faces = Cuts.tangents(
+        outside.points, np.where(outside.violations > 0, 1, 2) * values, gradients
+    )
     faces = faces[np.argsort(values)[:2000]]
     inside = solved.points[is_calm]
     if tail is not None:
@@ -66,13 +68,18 @@ def _linear_faces(tail: Program, centre: np.ndarray, widths: np.ndarray) -> Cuts
     activity = limits.rows[is_usable] @ optima
     slopes = (activity[:, :-1] - activity[:, -1:]) / widths
     levels = activity[:, -1] - slopes @ centre
-    slopes, levels = np.vstack([slopes, -slopes]), np.r_[levels - limits.upper[is_usable], limits.lower[is_usable] - levels]
+    slopes, levels = (
+        np.vstack([slopes, -slopes]),
+        np.r_[levels - limits.upper[is_usable], limits.lower[is_usable] - levels],
+    )
     reach = np.abs(slopes) @ widths
     kept = np.isfinite(levels) & (reach > 1e-7) & (slopes @ centre + levels + reach > 0)
     return Cuts(slopes[kept] / reach[kept, None], levels[kept] / reach[kept])
 
 
-def furthest_points(region: Cuts, directions: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+def furthest_points(
+    region: Cuts, directions: np.ndarray, low: np.ndarray, high: np.ndarray
+) -> np.ndarray:
     """For each direction, the point of the region within a box that lies furthest along it."""
     import daqp
 

@@ -25,7 +25,9 @@ class Checkpoint:
         self._rows: dict[bytes, np.ndarray] = {}
         content = self.path.read_bytes() if self.path.exists() else b""
         if not _MAGIC.startswith(content[: len(_MAGIC)]):
-            raise ModelError(f"'{path}' is not a checkpoint, and is left alone. Choose another name.")
+            raise ModelError(
+                f"'{path}' is not a checkpoint, and is left alone. Choose another name."
+            )
         end = len(_MAGIC)
         while end + _HEAD.size <= len(content):
             length, checksum = _HEAD.unpack_from(content, end)

@@ -50,7 +50,9 @@ def fit_nonconvex(setting: Setting, samples: Samples) -> CostToGo:
 def _feasibility_fit(setting: Setting, solved: Samples) -> Cuts:
     """The violation's tangents, each lowered until it is above no sample."""
     cuts = feasibility_cuts(setting, solved)
-    excess = (solved.points @ cuts.slopes.T + cuts.intercepts - solved.violations[:, None]).max(axis=0)
+    excess = (solved.points @ cuts.slopes.T + cuts.intercepts - solved.violations[:, None]).max(
+        axis=0
+    )
     return Cuts(cuts.slopes, cuts.intercepts - np.maximum(excess, 0))
 
 
@@ -58,14 +60,18 @@ def with_share_of_quadratic(setting: Setting, share: float, about: np.ndarray) -
     """Less curvature, with the same slope at a point, leaves a remainder that is more convex."""
     own, dropped = setting.quadratic, (1 - share) * setting.quadratic.matrix
     flatter = Quadratic(
-        own.matrix - dropped, own.linear + 2 * dropped @ about, own.constant - about @ dropped @ about
+        own.matrix - dropped,
+        own.linear + 2 * dropped @ about,
+        own.constant - about @ dropped @ about,
     )
     return dataclasses.replace(setting, quadratic=flatter)
 
 
 def nonconvexity(samples: Samples) -> float:
     solved = samples.solved
-    return overshoot(solved.points, solved.costs, solved.gradients) / (float(np.ptp(solved.costs)) or 1.0)
+    return overshoot(solved.points, solved.costs, solved.gradients) / (
+        float(np.ptp(solved.costs)) or 1.0
+    )
 
 
 def fit_icnn(

@@ -73,7 +73,9 @@ class Head:
         return best_solver(model, arguments, self._outputs(model), spans, solver)[0]
 
     def _compile(self, program: Program) -> Parametric:
-        return compile_program(program, move_limits=(np.full(self.moves, -np.inf), np.full(self.moves, np.inf)))
+        return compile_program(
+            program, move_limits=(np.full(self.moves, -np.inf), np.full(self.moves, np.inf))
+        )
 
     def attach(self, program: Program, tail: CostToGo) -> Program:
         """The program with a cost-to-go of cuts at each leaf: ConvexCostToGo, as matrices."""
@@ -83,7 +85,10 @@ class Head:
         leaves, first = len(self.weights), program.unknowns
         prices = np.concatenate([price * self.weights for _, price in tables])
         program = program.with_unknowns(prices, floor=-np.inf)
-        reads, shifts = program.outputs[-leaves * self.size :], program.offsets[-leaves * self.size :]
+        reads, shifts = (
+            program.outputs[-leaves * self.size :],
+            program.offsets[-leaves * self.size :],
+        )
 
         for number, cuts in enumerate([*(cuts for cuts, _ in tables), tail._domain]):
             slopes = sparse.kron(sparse.eye(leaves), cuts.slopes, format="csr")
@@ -100,7 +105,8 @@ class Head:
         return dataclasses.replace(
             program,
             hessian=(program.hessian + reads.T @ curvature @ reads).tocsr(),
-            linear=program.linear + (self.weights[:, None] * quadratic.gradient(points)).ravel() @ reads,
+            linear=program.linear
+            + (self.weights[:, None] * quadratic.gradient(points)).ravel() @ reads,
             constant=program.constant + float(self.weights @ quadratic(points)),
         )
 
@@ -115,7 +121,9 @@ class Head:
             except SolveError:
                 continue
             row[0], row[1:] = solution.cost, solution.outputs
-        costs, moves, violations, successors, leaves = np.split(rows[copies.ravel()], parts[:-1], axis=1)
+        costs, moves, violations, successors, leaves = np.split(
+            rows[copies.ravel()], parts[:-1], axis=1
+        )
         return Plans(
             costs[:, 0],
             moves,

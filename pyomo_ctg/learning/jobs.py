@@ -62,7 +62,9 @@ class Job:
         return row
 
 
-def tree_jobs(problem: Problem, start: int, trials: np.ndarray, solver: str | None) -> tuple[Job, Job]:
+def tree_jobs(
+    problem: Problem, start: int, trials: np.ndarray, solver: str | None
+) -> tuple[Job, Job]:
     """Jobs for the cost and the least violation of the tree that begins at stage ``start``."""
     model, outputs = _model(problem, start, False)
     arguments, name = model.tree.nodes[0].state, f"from stage {start}"
@@ -75,13 +77,20 @@ def tree_jobs(problem: Problem, start: int, trials: np.ndarray, solver: str | No
         open_solver(solver)
         # A call through Pyomo costs as much as a matrix solve of thousands of rows.
         size = 20_000 + 200 * model.nconstraints()
-        builds = [functools.partial(_pyomo_solver, problem, start, only, solver) for only in (False, True)]
+        builds = [
+            functools.partial(_pyomo_solver, problem, start, only, solver) for only in (False, True)
+        ]
     else:
         kept = rows_in_reach(program, trials[:_TRIALS])
         size = max(_size(program, kept), 1)
-        builds = [functools.partial(ScreenedSolver, p, kept) for p in (program, program.minimising_output(0))]
+        builds = [
+            functools.partial(ScreenedSolver, p, kept)
+            for p in (program, program.minimising_output(0))
+        ]
     cost, violation = builds
-    return Job(f"cost {name}", cost, len(outputs), size, program=program), Job(f"violation {name}", violation, len(outputs), size)
+    return Job(f"cost {name}", cost, len(outputs), size, program=program), Job(
+        f"violation {name}", violation, len(outputs), size
+    )
 
 
 def _size(program: Program, kept: np.ndarray) -> int:
@@ -103,4 +112,6 @@ def _model(problem: Problem, start: int, only_violation: bool) -> tuple[Any, lis
 def _pyomo_solver(problem: Problem, start: int, only_violation: bool, solver: str) -> PyomoSolver:
     model, outputs = _model(problem, start, only_violation)
     arguments, spans = model.tree.nodes[0].state, spans_of(model, problem)
-    return PyomoSolver(model, arguments, outputs, solver, spans=spans, repeatable=True, gradients=start > 0)
+    return PyomoSolver(
+        model, arguments, outputs, solver, spans=spans, repeatable=True, gradients=start > 0
+    )

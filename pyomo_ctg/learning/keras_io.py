@@ -24,21 +24,29 @@ def from_keras(
     its weights is refused, with the name of the layer at fault.
     """
     if isinstance(model, str | os.PathLike):
-        raise ModelError("from_keras takes a model, not a file. Open it with keras.saving.load_model.")
+        raise ModelError(
+            "from_keras takes a model, not a file. Open it with keras.saving.load_model."
+        )
     inputs, outputs = getattr(model, "inputs", None), getattr(model, "outputs", None)
     if not inputs or not outputs:
-        raise ModelError("The Keras model is not built. Start it with keras.Input, or call it once.")
+        raise ModelError(
+            "The Keras model is not built. Start it with keras.Input, or call it once."
+        )
     if len(inputs) != 1 or len(inputs[0].shape) != 2 or [o.shape[1:] for o in outputs] != [(1,)]:
         raise ModelError("The Keras model must take one vector and return one number.")
     network = _Importer(inputs[0]).network(outputs[0])
-    return CostToGo(network, None if quadratic is None else Quadratic(quadratic), names=names, steps=steps)
+    return CostToGo(
+        network, None if quadratic is None else Quadratic(quadratic), names=names, steps=steps
+    )
 
 
 def to_keras(cost_to_go: CostToGo) -> Any:
     """The value network as a float64 Functional model: it gives ``cost_to_go.value(x)``."""
     network = cost_to_go._surrogate
     if not isinstance(network, ICNN):
-        raise ModelError('This cost-to-go is made of cuts. Learn it with surrogate="icnn" to export it.')
+        raise ModelError(
+            'This cost-to-go is made of cuts. Learn it with surrogate="icnn" to export it.'
+        )
     keras = import_extra("keras", "icnn", "Exporting a network")
     kinds, exact = keras.layers, {"dtype": "float64"}
     tensors = [keras.Input((network.size,), name="state", **exact)]
@@ -98,7 +106,9 @@ class _Importer:
         if id(tensor) not in self.known:
             operation, node, _ = tensor._keras_history
             sources = operation._inbound_nodes[node].input_tensors
-            self.known[id(tensor)] = self._apply(operation, [self._read(source) for source in sources])
+            self.known[id(tensor)] = self._apply(
+                operation, [self._read(source) for source in sources]
+            )
         return self.known[id(tensor)]
 
     def _weights(self, value: _Affine) -> np.ndarray:
@@ -110,7 +120,11 @@ class _Importer:
             kind = f"custom {kind}"
         count = len(first.bias)
         blame = next((value.blame for value in values if value.blame), None)
-        joined = _Affine(np.vstack([*map(self._weights, values)]), np.concatenate([v.bias for v in values]), blame)
+        joined = _Affine(
+            np.vstack([*map(self._weights, values)]),
+            np.concatenate([v.bias for v in values]),
+            blame,
+        )
 
         def mapped(matrix: np.ndarray, shift: Any = 0.0) -> _Affine:
             weights = matrix @ joined.weights
@@ -135,19 +149,25 @@ class _Importer:
             case "Concatenate" | "Dropout" | "Identity" | "Flatten":
                 return joined
             case "Add" | "Average" if is_alike:
-                return mapped(np.tile(np.eye(count), len(values)) / (len(values) if kind == "Average" else 1))
+                return mapped(
+                    np.tile(np.eye(count), len(values)) / (len(values) if kind == "Average" else 1)
+                )
             case "Subtract" if is_alike:
                 return mapped(np.hstack([np.eye(count), -np.eye(count)]))
             case "Maximum" if is_alike:
                 order = np.arange(count * len(values)).reshape(-1, count).T.ravel()
-                return self._add_layer(mapped(np.eye(len(order))[order]), "maxout", pieces=len(values))
+                return self._add_layer(
+                    mapped(np.eye(len(order))[order]), "maxout", pieces=len(values)
+                )
             case "Multiply" if len(values) == 2 and first is values[1] and first.relu_of:
                 return self._add_layer(first.relu_of, "squared_relu")
             case "Rescaling":
                 return mapped(np.eye(count) * np.ravel(operation.scale), np.ravel(operation.offset))
             case "Normalization" if not operation.invert:
                 spread = np.maximum(np.sqrt(np.array(operation.variance, float)), 1e-7).ravel()
-                return mapped(np.eye(count) / spread, -np.array(operation.mean, float).ravel() / spread)
+                return mapped(
+                    np.eye(count) / spread, -np.array(operation.mean, float).ravel() / spread
+                )
             case "Sequential" | "Functional" if len(operation.outputs) == 1:
                 outer, self.known = self.known, dict(zip(map(id, operation.inputs), values))
                 result, self.known = self._read(operation.outputs[0]), outer
@@ -180,4 +200,6 @@ class _Importer:
         self.layers.append(layer := Layer(on_input, on_units, total.bias, activation, **options))
         self.columns += layer.width
         units = np.eye(self.columns)[-layer.width :]
-        return _Affine(units, np.zeros(layer.width), relu_of=total if activation == "relu" else None)
+        return _Affine(
+            units, np.zeros(layer.width), relu_of=total if activation == "relu" else None
+        )

@@ -17,7 +17,9 @@ class Labeller:
     other samples keep the best feasibility cut known at their point.
     """
 
-    def __init__(self, setting: Setting, jobs: tuple[Job, Job], workers: Workers, share: float) -> None:
+    def __init__(
+        self, setting: Setting, jobs: tuple[Job, Job], workers: Workers, share: float
+    ) -> None:
         self.setting, self.workers, self.share = setting, workers, share
         self.cost_job, self.violation_job = jobs
         self.samples = Samples.empty(len(setting.names))
@@ -36,14 +38,19 @@ class Labeller:
 
         known = feasibility_cuts(self.setting, self.samples)
         least, slopes = known(points), known.gradient(points)
-        # The optimum's own violation is an upper bound: where the two meet, there is no more to learn.
+        # The optimum's own violation is an upper bound: where the two meet, all is known.
         doubt = (broken - least - self.setting.tolerance) / (least + self.setting.tolerance)
         order = np.argsort(-doubt, kind="stable")
-        chosen = order[is_solved[order] & (doubt[order] > 1e-3)][: int(np.ceil(self.share * len(points)))]
+        chosen = order[is_solved[order] & (doubt[order] > 1e-3)][
+            : int(np.ceil(self.share * len(points)))
+        ]
         with self.workers.uncounted():
             second = self.workers.run(self.violation_job, points[chosen])
         is_found = np.isfinite(second).all(axis=1)
-        least[chosen[is_found]], slopes[chosen[is_found]] = second[is_found, 0], second[is_found, -size:]
+        least[chosen[is_found]], slopes[chosen[is_found]] = (
+            second[is_found, 0],
+            second[is_found, -size:],
+        )
         slopes[least <= self.setting.tolerance] = least[least <= self.setting.tolerance] = 0.0
 
         least[~is_solved], slopes[~is_solved] = broken[~is_solved], gradients[~is_solved]

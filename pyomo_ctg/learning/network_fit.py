@@ -34,7 +34,9 @@ def fit_network(network: Network, targets: Targets, rng: np.random.Generator) ->
         centre, units, base = points.mean(axis=0), points.std(axis=0), 0.0
         norms = np.linalg.norm(gradients * units, axis=1)[weights == weights.max()]
         height = float(np.median(norms[norms > 1e-6 * norms.max()])) if norms.any() else 1.0
-        base = float(np.median(values)) if targets.calm is None and network.output == "linear" else 0.0
+        base = (
+            float(np.median(values)) if targets.calm is None and network.output == "linear" else 0.0
+        )
     else:  # the paper's scaling to [0, 1]
         network, gradients = dataclasses.replace(network, gradients=False), np.zeros_like(points)
         centre, units = points.min(axis=0), np.ptp(points, axis=0)
@@ -49,13 +51,22 @@ def fit_network(network: Network, targets: Targets, rng: np.random.Generator) ->
         steering = targets.sensitivity / units
         steering /= np.percentile(np.linalg.norm(steering, 2, axis=(1, 2)), 90)
     scaled = (points - centre) / units
-    data = Data(scaled, (values - base) / height, gradients * units / height, weights / weights.mean(), steering, -centre / units)
+    data = Data(
+        scaled,
+        (values - base) / height,
+        gradients * units / height,
+        weights / weights.mean(),
+        steering,
+        -centre / units,
+    )
     trainer = Trainer(network, data, rng)
     for vector in (trainer.vector, trainer.lower, trainer.upper):
         for input_weights in trainer.split(vector)[::3]:
             input_weights[:, ~varies] = 0.0
     if targets.calm is not None and network.activation in ("relu", "squared_relu") and not base:
-        calm = Cuts(targets.calm.slopes * units, targets.calm.intercepts + targets.calm.slopes @ centre)
+        calm = Cuts(
+            targets.calm.slopes * units, targets.calm.intercepts + targets.calm.slopes @ centre
+        )
         _train_off_where_calm(trainer, calm, scaled.min(axis=0), scaled.max(axis=0))
     else:
         trainer.train()
@@ -85,8 +96,10 @@ def _train_off_where_calm(trainer: Trainer, calm: Cuts, low: np.ndarray, high: n
     trainer.train(0.97, 1, off_at=np.vstack(found[-2:]))
 
 
-def _in_own_units(layers: list[Layer], centre: np.ndarray, units: np.ndarray, base: float, height: float) -> ICNN:
-    """Fold the scaling into the weights, and drop the units of the last hidden layer that nothing reads."""
+def _in_own_units(
+    layers: list[Layer], centre: np.ndarray, units: np.ndarray, base: float, height: float
+) -> ICNN:
+    """Fold the scaling into the weights, and drop the last hidden layer's unread units."""
     *_, last, output = layers
     is_read = output.hidden_weights[0] > 0
     is_read[: -last.width] = True
@@ -98,7 +111,9 @@ def _in_own_units(layers: list[Layer], centre: np.ndarray, units: np.ndarray, ba
         hidden, bias = layer.hidden_weights[rows], layer.bias[rows] - slopes @ centre
         if layer is output:
             slopes, hidden, bias = height * slopes, height * hidden[:, is_read], height * bias
-        folded.append(Layer(slopes, hidden, bias, layer.activation, leak=layer.leak, pieces=layer.pieces))
+        folded.append(
+            Layer(slopes, hidden, bias, layer.activation, leak=layer.leak, pieces=layer.pieces)
+        )
     if base and output.activation == "linear":
         end = folded.pop()
         folded.append(Layer(end.input_weights, end.hidden_weights, end.bias + base, "linear"))

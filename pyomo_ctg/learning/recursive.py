@@ -28,9 +28,15 @@ _FEASIBILITY_POINTS = 300  # per stage
 
 
 class Recursion:
-    """``settings[k]`` describes the cost-to-go that enters stage k; the last is the terminal cost."""
+    """``settings[k]`` describes the cost from stage k on; the last is the terminal cost."""
 
-    def __init__(self, problem: Problem, settings: Sequence[Setting], starts: Starts, rng: np.random.Generator) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        settings: Sequence[Setting],
+        starts: Starts,
+        rng: np.random.Generator,
+    ) -> None:
         self.problem, self.settings, self.starts, self.rng = problem, list(settings), starts, rng
         self.heads = [Head(problem, k, k + 1) for k in range(problem.horizon)]
         offenders = problem._convexity(0).offenders + problem._convexity(1).offenders
@@ -43,11 +49,15 @@ class Recursion:
         self.is_fast = all(head.is_fast for head in self.heads)
         self.samples = [Samples.empty(len(setting.names)) for setting in settings]
         self.tails = [fit_tangents(*pair) for pair in zip(settings, self.samples)]
-        self.solvers: list[Parametric] = [head.solver_for(self.tails[head.stop]) for head in self.heads]
+        self.solvers: list[Parametric] = [
+            head.solver_for(self.tails[head.stop]) for head in self.heads
+        ]
         self.spent = 0
 
-    def run(self, tolerance: float, budget: int, on_progress: Callable[[int], object]) -> tuple[Bounds, bool]:
-        """Pass forward and back until the gap is within the tolerance (True) or the budget is spent."""
+    def run(
+        self, tolerance: float, budget: int, on_progress: Callable[[int], object]
+    ) -> tuple[Bounds, bool]:
+        """Pass forward and back until the gap is within tolerance (True) or the budget is spent."""
         paths, most = 4, (400 if self.is_fast else 60)
         while True:
             visited, bounds = self._forward(paths)
@@ -76,17 +86,26 @@ class Recursion:
         optimum adds to the cuts there. That has the mean of the plain sum of stage costs, with far
         less variance: the cuts serve as a control variate.
         """
-        starts = np.vstack([np.tile(self.starts.own, (paths, 1)), self.starts.draw(self.rng, paths)])
+        starts = np.vstack(
+            [np.tile(self.starts.own, (paths, 1)), self.starts.draw(self.rng, paths)]
+        )
         plans = self.heads[0].plan(self.solvers[0], starts)
         bounds, excess = plans.costs, np.where(np.isnan(plans.costs), np.nan, 0.0)
         alive, visited = np.arange(len(starts)), [starts]
         for head, earlier in zip(self.heads[1:], self.heads):
             is_solved = np.isfinite(plans.costs)
             branches = draw_branches(self.rng, earlier.weights, len(alive))
-            alive, points = alive[is_solved], plans.leaves[np.arange(len(alive)), branches][is_solved]
+            alive, points = (
+                alive[is_solved],
+                plans.leaves[np.arange(len(alive)), branches][is_solved],
+            )
             plans = head.plan(self.solvers[earlier.stop], points)
             tail = self.tails[earlier.stop]
-            excess[alive] += np.nan_to_num(plans.costs, nan=np.inf) - tail.quadratic(points) - tail._remainder(points)
+            excess[alive] += (
+                np.nan_to_num(plans.costs, nan=np.inf)
+                - tail.quadratic(points)
+                - tail._remainder(points)
+            )
             visited.append(points)
         return visited, self._bounds(bounds.reshape(2, -1), np.maximum(excess, 0).reshape(2, -1))
 
@@ -100,7 +119,13 @@ class Recursion:
                 half_width = _CONFIDENCE * extra.std() / np.sqrt(len(extra))
                 gap = (extra.mean() + half_width) / max(np.abs(costs).mean(), 1e-9)
                 sense, bound = self.problem._sense, costs.mean()
-                found.append(Bounds(*map(float, (sense * bound, sense * (bound + extra.mean()), half_width, gap))))
+                found.append(
+                    Bounds(
+                        *map(
+                            float, (sense * bound, sense * (bound + extra.mean()), half_width, gap)
+                        )
+                    )
+                )
         if not found:
             return None
         return dataclasses.replace(found[0], gap=max(bounds.gap for bounds in found))
@@ -114,7 +139,7 @@ class Recursion:
             gains = fresh.costs - tail.quadratic(fresh.points) - tail._remainder(fresh.points)
             worthwhile = max(tolerance / self.problem.horizon / 10, 1e-10) * np.abs(solved)
             is_new = (gains > worthwhile) | (not len(self.samples[k].solved))
-            # Only the better half: cuts at like states add little to each other, and slow every solve.
+            # Only the better half: cuts at like states add little, and slow every solve.
             is_new &= gains >= np.median(np.minimum(gains, 1e300)) if len(gains) > 64 else True
             self.samples[k] = (self.samples[k] + fresh[is_new])[-_MOST_CUTS:]
             self.tails[k] = fit_tangents(self.settings[k], self.samples[k], feasibility=False)
@@ -127,7 +152,13 @@ class Recursion:
         is_known = ~np.isnan(rows[:, 0])
         points, rows = points[is_known], rows[is_known]
         refused, gradients = np.isinf(rows[:, :1]), rows[:, 2:]
-        return Samples(points, rows[:, 0], gradients * ~refused, rows[:, 1] * refused[:, 0], gradients * refused)
+        return Samples(
+            points,
+            rows[:, 0],
+            gradients * ~refused,
+            rows[:, 1] * refused[:, 0],
+            gradients * refused,
+        )
 
     def jobs(self, cut: int) -> tuple[Job, Job]:
         """Jobs that label stage ``cut`` against the cuts of the next: a lower bound on its tail."""
@@ -136,21 +167,27 @@ class Recursion:
         assert head.program is not None
         cost = head.attach(head.program, self.tails[cut + 1])
         # The optimum's violation is not known beyond this stage, so any point may break a limit.
-        cost = dataclasses.replace(cost, offsets=cost.offsets + (np.arange(len(cost.offsets)) == 0) * 1e9 * bool(self.problem.penalty))
+        cost = dataclasses.replace(
+            cost,
+            offsets=cost.offsets
+            + (np.arange(len(cost.offsets)) == 0) * 1e9 * bool(self.problem.penalty),
+        )
         return (
             Job("recursive cost", lambda: compile_program(cost), 1, 100, is_local=True),
             Job("recursive violation", lambda: compile_program(least), 1, 100, is_local=True),
         )
 
     def _violation_program(self, cut: int) -> Program:
-        """Stage ``cut`` minimising its violation, with the later stages' learned in one pass back."""
+        """Stage ``cut`` minimising its violation, with that of later stages learned first."""
         least = feasibility_cuts(self.settings[-1], self.samples[-1])
         for k in range(self.problem.horizon - 1, cut - 1, -1):
             head, tail = self.heads[k], CostToGo(least)
             assert head.program is not None
             tail._domain = self.tails[k + 1]._domain
             program = head.attach(head.program.minimising_output(0), tail)
-            points = self.samples[k].solved.points[-_FEASIBILITY_POINTS if self.problem.penalty else 1 << 30 :]
+            points = self.samples[k].solved.points[
+                -_FEASIBILITY_POINTS if self.problem.penalty else 1 << 30 :
+            ]
             own = self._label(compile_program(program), points).solved
             own = dataclasses.replace(own, violations=own.costs, violation_gradients=own.gradients)
             least = feasibility_cuts(self.settings[k], own)

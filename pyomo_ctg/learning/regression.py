@@ -84,7 +84,9 @@ def _closest_convex(
     return levels - excess, slopes
 
 
-def _broken_pairs(x: np.ndarray, levels: np.ndarray, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _broken_pairs(
+    x: np.ndarray, levels: np.ndarray, slopes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """For each cut the few points that it overshoots most, and its largest overshoot."""
     pairs, largest = [], []
     most = min(x.shape[1] + 2, len(x))

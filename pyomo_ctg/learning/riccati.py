@@ -117,7 +117,9 @@ def _minimise(value: _Value, count: int) -> _Value:
     pulls = (free @ directions).T @ value.cost @ embed
     is_curved = curvatures > 1e-12 * np.abs(value.cost[:-1, :-1]).max(initial=0) + 1e-300
     embed -= free @ directions[:, is_curved] @ (pulls[is_curved] / curvatures[is_curved, None])
-    is_level = np.abs(pulls[~is_curved]).max(initial=0) <= 1e-10 * np.abs(value.cost[:-1]).max(initial=0)
+    is_level = np.abs(pulls[~is_curved]).max(initial=0) <= 1e-10 * np.abs(value.cost[:-1]).max(
+        initial=0
+    )
     return _Value(embed.T @ value.cost @ embed, rest[rank:], bool(value.is_bounded and is_level))
 
 
@@ -142,7 +144,9 @@ class _Frame:
 
     def first_order(self, expression: Expression, symbols: Sequence[Symbol]) -> np.ndarray:
         slopes = {} if is_number(expression) else reverse_ad(expression)
-        row = [slopes.get(self.scratch[s.number], 0.0) * self.unit(s) if slopes else 0 for s in symbols]
+        row = [
+            slopes.get(self.scratch[s.number], 0.0) * self.unit(s) if slopes else 0 for s in symbols
+        ]
         return np.append(row, pyo.value(expression))
 
     def second_order(self, expression: Expression, symbols: Sequence[Symbol]) -> np.ndarray:

@@ -40,7 +40,7 @@ _TOLERANCE = 2e-5
 _FITTED_TOLERANCE = 2e-3  # a convex fit to a tail that is not convex gets no closer than about this
 _WORK = 6e7  # the default budget times Job.size: about a minute on one core
 _ROUGH = 1e-3  # a mean error above this is worth more cuts than the tree can pay for
-_CHEAP_LABELS = 9000
+_CHEAP_LABELS = 7000
 _GUIDING_CUTS = 2500
 _MONITORED = 40  # states at which the error is watched while sampling
 
@@ -78,7 +78,9 @@ class Run:
         self.method = "recursive" if options.is_recursive else "tree"
         self.bounds: Bounds | None = None
 
-    def complete(self, where: Any, checkpoint: str | os.PathLike | None, progress: bool) -> CostToGo:
+    def complete(
+        self, where: Any, checkpoint: str | os.PathLike | None, progress: bool
+    ) -> CostToGo:
         problem, options = self.problem, self.options
         identity = f"{fingerprint(problem, 0)} {problem.region} {options.seed} {options.solver}"
         store = None if checkpoint is None else Checkpoint(checkpoint, identity)
@@ -86,7 +88,13 @@ class Run:
         with (
             threadpool_limits(1, "blas"),
             Workers(where, store) as self.workers,
-            tqdm(desc="Setting up", unit=" labels", disable=not progress, leave=False, mininterval=0.5) as self.bar,
+            tqdm(
+                desc="Setting up",
+                unit=" labels",
+                disable=not progress,
+                leave=False,
+                mininterval=0.5,
+            ) as self.bar,
         ):
             self.workers.on_progress = self.bar.update
             self._set_up()
@@ -99,7 +107,9 @@ class Run:
 
     def _set_up(self) -> None:
         problem, options, steps = self.problem, self.options, self.options.steps
-        settings = stage_settings(problem, self.starts, 1 if options.is_recursive else steps, options.solver)
+        settings = stage_settings(
+            problem, self.starts, 1 if options.is_recursive else steps, options.solver
+        )
         self.setting = with_quadratic(settings[steps], problem, options.quadratic)
         # With more curvature than the Riccati quadratic, what is left may not be convex.
         spare = settings[steps].quadratic.matrix * (1 + 1e-6) - self.setting.quadratic.matrix
@@ -116,14 +126,24 @@ class Run:
             trials = np.vstack([self.landings[:12], self._spread(4)])
             jobs = tree_jobs(problem, steps, trials, options.solver)
         is_split = options.surrogate != "cuts" or not self.has_tangents
-        self.labeller = Labeller(self.setting, jobs, self.workers, 1.0 if is_split or jobs[0].is_local else 0.1)
-        self.labeller.samples = samples if options.start_from is None else samples + options.start_from._samples
-        self.full_tree: Job | None = None
+        self.labeller = Labeller(
+            self.setting, jobs, self.workers, 1.0 if is_split or jobs[0].is_local else 0.1
+        )
+        self.labeller.samples = (
+            samples if options.start_from is None else samples + options.start_from._samples
+        )
+        self.full_tree: tuple[Job, ...] = ()
         is_watched = options.sampling is None and not options.is_recursive
         if problem.node_count <= LARGEST_REFERENCE and (options.validation or is_watched):
-            self.full_tree = tree_jobs(problem, 0, self.starts.draw(self.monitor_rng, 8), options.solver)[0]
+            self.full_tree = tree_jobs(
+                problem, 0, self.starts.draw(self.monitor_rng, 8), options.solver
+            )
         monitored = _MONITORED if jobs[0].program is not None else _MONITORED // 3
-        self.monitor = self._reference(self.monitor_rng, monitored) if is_watched or not self.has_tangents else None
+        self.monitor = (
+            self._reference(self.monitor_rng, monitored)
+            if is_watched or not self.has_tangents
+            else None
+        )
 
     def _recur(self, settings: list[Setting]) -> tuple[tuple[Job, Job], Samples]:
         options, recursion = self.options, Recursion(self.problem, settings, self.starts, self.rng)
@@ -142,11 +162,11 @@ class Run:
         return spread_over(self.head, self.starts, self.landings, self.rng, count)
 
     def _reference(self, rng: np.random.Generator, count: int) -> Reference | None:
-        if self.full_tree is None or not count:
+        if not self.full_tree or not count:
             return None
         starts = self.starts.draw(rng, count)
         with self.workers.uncounted():
-            rows = self.workers.run(self.full_tree, starts)
+            rows = self.workers.run(self.full_tree[0], starts)
         return Reference.of(self.problem, starts, rows)
 
     def _budget(self) -> int:
@@ -169,7 +189,9 @@ class Run:
             labeller.label(points)
             return self._fit(), False
         default = _TOLERANCE if self.has_tangents else _FITTED_TOLERANCE
-        tolerance = default if options.tolerance is None or options.is_recursive else options.tolerance
+        tolerance = (
+            default if options.tolerance is None or options.is_recursive else options.tolerance
+        )
         budget = self._budget()
         self.bar.reset(budget)
         sampler = AdaptiveSampler(self.head, self.starts, labeller, self._quick_fit, self.rng)
@@ -179,10 +201,16 @@ class Run:
             is_close = sampler.run(self.monitor, tolerance, budget, least)
             error = self._error(self._fit())
             if not is_close and _ROUGH < error < np.inf and self._add_cheap_labels():
-                is_close = sampler.run(self.monitor, tolerance, labeller.spent + _CHEAP_LABELS, least)
+                is_close = sampler.run(
+                    self.monitor, tolerance, labeller.spent + _CHEAP_LABELS, least
+                )
                 error = self._error(self._fit())
             # Pruning may add a fraction of the error that is there anyway.
-            allowed = tolerance / 2 if is_close else np.clip(np.nan_to_num(error, posinf=0) / 2, 1e-5, 2e-3)
+            allowed = (
+                tolerance / 2
+                if is_close
+                else np.clip(np.nan_to_num(error, posinf=0) / 2, 1e-5, 2e-3)
+            )
             return sampler.prune(self._fit(), allowed), is_close
         # Cuts guide the first part of the sampling, but it is the fit that must meet the tolerance.
         is_network = isinstance(options.surrogate, Network)
@@ -202,9 +230,15 @@ class Run:
         options, problem = self.options, self.problem
         if options.method != "auto" or options.budget or options.solver or self.head.size > 6:
             return False
-        if not self.head.is_fast or problem._convexity(0).offenders or problem._convexity(1).offenders:
+        if (
+            not self.head.is_fast
+            or problem._convexity(0).offenders
+            or problem._convexity(1).offenders
+        ):
             return False
-        recursion = Recursion(problem, stage_settings(problem, self.starts, 1), self.starts, self.rng)
+        recursion = Recursion(
+            problem, stage_settings(problem, self.starts, 1), self.starts, self.rng
+        )
         if not recursion.is_fast:
             return False
         try:
@@ -220,8 +254,15 @@ class Run:
         sampling, states = self.options.sampling, len(self.problem.state_names)
         if not isinstance(sampling, Grid):
             if isinstance(sampling, str):
-                raise ModelError(f"sampling must be None, a Grid or an array of points, not {sampling!r}.")
-            return checked(sampling, f"sampling (one column for each of {self.setting.names})", None, self.head.size)
+                raise ModelError(
+                    f"sampling must be None, a Grid or an array of points, not {sampling!r}."
+                )
+            return checked(
+                sampling,
+                f"sampling (one column for each of {self.setting.names})",
+                None,
+                self.head.size,
+            )
         spread = self._spread(256)
         lower, upper = spread.min(axis=0), spread.max(axis=0)
         lower[:states], upper[:states] = self.starts.lower[:states], self.starts.upper[:states]
@@ -245,7 +286,9 @@ class Run:
             return fit_tangents(setting, samples)
         if not self.has_tangents:
             about = samples.solved.points[samples.solved.costs.argmin()]
-            shares = (1.0,) if self.is_convex else (1.0, 0.7, 0.4)  # a user's own quadratic stays whole
+            shares = (
+                (1.0,) if self.is_convex else (1.0, 0.7, 0.4)
+            )  # a user's own quadratic stays whole
             settings = [fitting.with_share_of_quadratic(setting, share, about) for share in shares]
             own = samples if surrogate == "cuts" else samples[-400:]
             best = min((fitting.fit_nonconvex(s, own) for s in settings), key=self._error)
@@ -261,14 +304,20 @@ class Run:
         sensitivity = None
         if self.has_tangents and surrogate.gradients:
             trials = self.starts.draw(self.rng, 200)
-            sensitivity = move_sensitivity(self.head, guide or self._quick_fit(samples), solved, origins, trials)
+            sensitivity = move_sensitivity(
+                self.head, guide or self._quick_fit(samples), solved, origins, trials
+            )
         calm = calm_region(setting, solved, self.labeller.cost_job.program)
-        return fitting.fit_icnn(setting, samples, surrogate, sensitivity, calm, self.is_convex, self.rng)
+        return fitting.fit_icnn(
+            setting, samples, surrogate, sensitivity, calm, self.is_convex, self.rng
+        )
 
     def _error(self, learned: CostToGo) -> float:
         if self.monitor is None:
             return np.inf
-        return self.monitor.mean_error(self.head.plan(self.head.solver_for(learned), self.monitor.starts))
+        return self.monitor.mean_error(
+            self.head.plan(self.head.solver_for(learned), self.monitor.starts)
+        )
 
     def _check_labels(self) -> None:
         labeller = self.labeller
@@ -290,11 +339,21 @@ class Run:
             return None if self.bounds is None else Validation(0, bound_gap=self.bounds.gap)
         plans = head.plan(head.solver_for(learned), reference.starts)
         leaves = np.nan_to_num(plans.leaves)
-        predicted = plans.violations + learned._feasibility(leaves.reshape(-1, head.size)).reshape(leaves.shape[:2]) @ head.weights
+        predicted = (
+            plans.violations
+            + learned._feasibility(leaves.reshape(-1, head.size)).reshape(leaves.shape[:2])
+            @ head.weights
+        )
         bounds = plans.costs if learned.is_lower_bound else None
         if bounds is None and self.has_tangents:
-            bounds = head.plan(head.solver_for(self._quick_fit(learned._samples)), reference.starts).costs
-        return reference.record(plans, predicted <= self.problem._tolerance(), bounds)
+            bounds = head.plan(
+                head.solver_for(self._quick_fit(learned._samples)), reference.starts
+            ).costs
+        is_admitted = ~reference.is_feasible & (predicted <= self.problem._tolerance())
+        # The full tree may pay for a small violation that it could avoid. That state is feasible.
+        with self.workers.uncounted():
+            least = self.workers.run(self.full_tree[1], reference.starts[is_admitted])[:, 0]
+        return reference.record(plans, int(np.sum(least > self.problem._tolerance())), bounds)
 
     def _describe(self, learned: CostToGo, is_close: bool) -> None:
         options, labeller = self.options, self.labeller

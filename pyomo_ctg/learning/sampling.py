@@ -63,7 +63,9 @@ class Grid:
             counts = np.broadcast_to(self.points, states).tolist()
             margins = np.broadcast_to(np.array(self.margin, dtype=float), states)
         except ValueError as error:
-            raise ModelError(f"A Grid needs one value, or one for each of {states} states.") from error
+            raise ModelError(
+                f"A Grid needs one value, or one for each of {states} states."
+            ) from error
         counts += [self.lifted_points] * (len(lower) - states)
         margins = np.append(margins, np.zeros(len(lower) - states))
         axes = [

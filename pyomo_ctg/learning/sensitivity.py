@@ -52,7 +52,9 @@ def move_sensitivity(
     starts, owner = np.unique(origins[is_known], axis=0, return_inverse=True)
     local = np.tile(np.eye(head.moves, count) / 2, (len(origins), 1, 1))
     if len(starts):
-        local[is_known] = np.stack([answer(guide, probe, starts) for probe in probes], -1)[owner] / _WINDOW
+        local[is_known] = (
+            np.stack([answer(guide, probe, starts) for probe in probes], -1)[owner] / _WINDOW
+        )
     local /= np.percentile(np.linalg.norm(local, 2, axis=(1, 2)), 90) or 1.0
     floor = np.broadcast_to(_FLOOR * np.eye(count), (len(origins), count, count))
     return np.linalg.qr(np.concatenate([local, floor], axis=1), mode="r") @ steering

@@ -20,7 +20,9 @@ from pyomo_ctg.solvers.matrix import MatrixSolver
 from pyomo_ctg.surrogates.quadratic import Quadratic
 
 
-def stage_settings(problem: Problem, starts: Starts, first: int, solver: str | None = None) -> list[Setting]:
+def stage_settings(
+    problem: Problem, starts: Starts, first: int, solver: str | None = None
+) -> list[Setting]:
     """One Setting for what enters each stage. Floors are found from stage ``first`` on."""
     is_convex = not problem._convexity(first).offenders
     quadratics = riccati(problem, None if is_convex else find_setpoint(problem, starts, solver))
@@ -34,7 +36,9 @@ def stage_settings(problem: Problem, starts: Starts, first: int, solver: str | N
                 quadratic = Quadratic.zero(quadratic.size)
                 floor = least if np.isfinite(least) else None
         names, penalty = problem._argument_names(k), problem.penalty or 0.0
-        settings.append(Setting(names, max(k, 1), penalty, quadratic, floor, problem._tolerance() / 10))
+        settings.append(
+            Setting(names, max(k, 1), penalty, quadratic, floor, problem._tolerance() / 10)
+        )
     return settings[::-1]
 
 
@@ -56,12 +60,14 @@ def with_quadratic(setting: Setting, problem: Problem, choice: Any) -> Setting:
                 f"{size} values ({listing(setting.names, 20)}). Give a matrix of that size."
             )
         extra = size - given.size
-        chosen = Quadratic(np.pad(given.matrix, (0, extra)), np.pad(given.linear, (0, extra)), given.constant)
+        chosen = Quadratic(
+            np.pad(given.matrix, (0, extra)), np.pad(given.linear, (0, extra)), given.constant
+        )
     return dataclasses.replace(setting, quadratic=chosen, floor=None)
 
 
 def find_setpoint(problem: Problem, starts: Starts, solver: str | None) -> dict[int, float]:
-    """The value of every symbol, by number, on the cheapest nominal path from anywhere in the region."""
+    """Each symbol's value, by number, on the cheapest nominal path from within the region."""
     model = partial_model(problem.nominal())
     model.objective = pyo.Objective(expr=model.tree.cost)
     root, count = model.tree.nodes[0].state, len(problem.state_names)
@@ -76,7 +82,9 @@ def find_setpoint(problem: Problem, starts: Starts, solver: str | None) -> dict[
         chosen, _ = best_solver(model, [], list(known.values()), spans_of(model, problem), solver)
         values = chosen.solve(np.zeros(0)).outputs
     except SolveError as error:
-        raise SolveError(f"The nominal problem, which gives the setpoint, has no optimum. {error}") from error
+        raise SolveError(
+            f"The nominal problem, which gives the setpoint, has no optimum. {error}"
+        ) from error
     data = {s.number: s.value for s in problem._table.symbols if s.is_data and s.value is not None}
     return data | dict(zip(known, values.tolist()))
 

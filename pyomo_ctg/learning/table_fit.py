@@ -63,11 +63,21 @@ def fit_table(
     least = fit(columns[:, -1]) if feasibility else None
     least = Cuts.zero(size) | least if isinstance(least, Cuts) else least
     values = columns[:, size]
-    fitted = CostToGo(fit(values - known(points)), known, least, penalty=penalty if feasibility else 0.0, names=states)
-    miss = float(np.abs(known(points) + fitted.value(points) - values).max() / (np.ptp(values) or 1))
+    fitted = CostToGo(
+        fit(values - known(points)),
+        known,
+        least,
+        penalty=penalty if feasibility else 0.0,
+        names=states,
+    )
+    miss = float(
+        np.abs(known(points) + fitted.value(points) - values).max() / (np.ptp(values) or 1)
+    )
     fitted.region = points.min(axis=0), points.max(axis=0)
     is_off = miss > 1e-4 and surrogate == "interpolation"
-    fitted.training = Training("table", labels=len(points), seed=seed, nonconvexity=miss if is_off else None)
+    fitted.training = Training(
+        "table", labels=len(points), seed=seed, nonconvexity=miss if is_off else None
+    )
     if miss > 0.05:
         warnings.warn(
             f"The fit misses column '{value}' by up to {miss:.0%} of its range. "

@@ -49,7 +49,9 @@ def _readings(content: bytes) -> dict[str, Rows]:
             return {f"sheet {s.title}": [list(row) for row in s.values] for s in book.worksheets}
         text = _decode(content).rstrip("\x1a")
         return {
-            separator: list(csv.reader(io.StringIO(text, ""), delimiter=separator, skipinitialspace=True))
+            separator: list(
+                csv.reader(io.StringIO(text, ""), delimiter=separator, skipinitialspace=True)
+            )
             for separator in ",;\t|"
         }
     except Exception as error:  # openpyxl has many ways to refuse a damaged workbook
@@ -76,7 +78,7 @@ def _plain(cell: Any) -> str:
 
 
 def _matches(row: list[Any], name: str, names: Sequence[str]) -> list[int]:
-    """Where a name stands in a row. Case tells columns apart only if two names differ by no more."""
+    """Where a name stands in a row. Case counts only if two names differ in nothing else."""
     has_twin = sum(other.casefold() == name.casefold() for other in names) > 1
 
     def key(cell: Any) -> str:
@@ -121,7 +123,11 @@ def _numbers(readings: dict[str, Rows], names: Sequence[str]) -> np.ndarray:
         cells |= {(number, name): padded[column] for name, column in zip(names, columns)}
     if not cells:
         raise ModelError("It has no rows below its header.")
-    texts = {place: _plain(cell).translate(_MINUS) for place, cell in cells.items() if isinstance(cell, str)}
+    texts = {
+        place: _plain(cell).translate(_MINUS)
+        for place, cell in cells.items()
+        if isinstance(cell, str)
+    }
     decimal = _decimal_mark(list(texts.values()), way)
     values = [_number(texts.get(place, cell), decimal, place) for place, cell in cells.items()]
     return np.reshape(values, (-1, len(names)))
@@ -155,7 +161,9 @@ def _number(cell: Any, decimal: str, place: tuple[int, str]) -> float:
         whole, mark, fraction = cell.removeprefix("'").partition(decimal)
         for thousands in {".", ",", " ", "'"} - {decimal}:
             whole = whole.replace(thousands, "") if _is_grouped(whole, thousands) else whole
-        if re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", text := whole + "." * len(mark) + fraction):
+        if re.fullmatch(
+            r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", text := whole + "." * len(mark) + fraction
+        ):
             value = float(text)
     elif isinstance(cell, Real) and not isinstance(cell, bool):
         value = float(cell)

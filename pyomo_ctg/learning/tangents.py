@@ -39,7 +39,12 @@ class Setting:
 
     def cost_to_go(self, surrogate: Cuts, feasibility: Cuts | None, samples: Samples) -> CostToGo:
         made = CostToGo(
-            surrogate, self.quadratic, feasibility, penalty=self.penalty, names=self.names, steps=self.steps
+            surrogate,
+            self.quadratic,
+            feasibility,
+            penalty=self.penalty,
+            names=self.names,
+            steps=self.steps,
         )
         made._domain, made._samples = domain_cuts(samples), samples
         return made

@@ -51,11 +51,16 @@ class Trainer:
         self.activations = [*[inner] * (len(widths) - 1), network.activation, network.output]
         parts, earlier = [], 0
         for width, activation in zip([*widths, 1], self.activations):
-            parts += self._initial(width * self._pieces(activation), earlier, width == 1 and earlier > 0)
+            parts += self._initial(
+                width * self._pieces(activation), earlier, width == 1 and earlier > 0
+            )
             earlier += width
         self.shapes = [part.shape for part in parts]
         self.vector = np.concatenate([part.ravel() for part in parts])
-        self.lower, self.upper = np.full(len(self.vector), -np.inf), np.full(len(self.vector), np.inf)
+        self.lower, self.upper = (
+            np.full(len(self.vector), -np.inf),
+            np.full(len(self.vector), np.inf),
+        )
         for hidden_weights in self.split(self.lower)[1::3]:
             hidden_weights[:] = 0.0
         if self.activations[-2:] == ["squared_relu", "linear"]:
@@ -73,7 +78,11 @@ class Trainer:
         rng, data, size = self.rng, self.data, self.data.points.shape[1]
         hidden = rng.uniform(0, 1 / max(earlier, 1), (rows, earlier))
         if is_output:
-            return [np.zeros((rows, size)), hidden, np.full(rows, 0.1 * (self.network.output == "relu"))]
+            return [
+                np.zeros((rows, size)),
+                hidden,
+                np.full(rows, 0.1 * (self.network.output == "relu")),
+            ]
         # Each unit starts out bending near a sample, across the slope that the data has there.
         norms = np.linalg.norm(data.gradients, axis=1)
         chances = data.weights * (norms > 1e-9) + 1e-9
@@ -95,7 +104,9 @@ class Trainer:
             raise SolveError("Training diverged. Try another seed, or a narrower network.")
         parts = self.split(np.clip(self.vector, self.lower, self.upper))
         return [
-            Layer(*parts[3 * i : 3 * i + 3], activation, leak=_LEAK, pieces=self._pieces(activation))
+            Layer(
+                *parts[3 * i : 3 * i + 3], activation, leak=_LEAK, pieces=self._pieces(activation)
+            )
             for i, activation in enumerate(self.activations)
         ]
 
@@ -108,7 +119,9 @@ class Trainer:
             "leaky_relu": lambda total: tf.nn.leaky_relu(total, _LEAK),
             "squared_relu": lambda total: tf.square(tf.nn.relu(total)),
             "softplus": tf.nn.softplus,
-            "maxout": lambda total: tf.reduce_max(tf.reshape(total, (-1, total.shape[1] // _PIECES, _PIECES)), 2),
+            "maxout": lambda total: tf.reduce_max(
+                tf.reshape(total, (-1, total.shape[1] // _PIECES, _PIECES)), 2
+            ),
         }
         for i, activation in enumerate(self.activations):
             total = tf.matmul(x, parts[3 * i], transpose_b=True) + parts[3 * i + 2]
@@ -117,7 +130,16 @@ class Trainer:
             earlier.append(functions[activation](total))
         return total[:, 0]
 
-    def _loss_and_slope(self, vector: Any, off_at: Any, x: Any, values: Any, gradients: Any, weights: Any, steering: Any) -> tuple:
+    def _loss_and_slope(
+        self,
+        vector: Any,
+        off_at: Any,
+        x: Any,
+        values: Any,
+        gradients: Any,
+        weights: Any,
+        steering: Any,
+    ) -> tuple:
         tf, network = self.tf, self.network
         with tf.GradientTape() as outer:
             outer.watch(vector)
@@ -143,9 +165,14 @@ class Trainer:
 
     def _columns(self, dtype: Any) -> list[Any]:
         data = self.data
-        return [self.tf.constant(c, dtype) for c in (data.points, data.values, data.gradients, data.weights, data.steering)]
+        return [
+            self.tf.constant(c, dtype)
+            for c in (data.points, data.values, data.gradients, data.weights, data.steering)
+        ]
 
-    def train(self, start: float = 0.0, stop: float = 1.0, off_at: np.ndarray | None = None) -> None:
+    def train(
+        self, start: float = 0.0, stop: float = 1.0, off_at: np.ndarray | None = None
+    ) -> None:
         """Run this part of the iterations. No hidden unit may be on at the points ``off_at``."""
         off_at = np.zeros((0, self.data.points.shape[1])) if off_at is None else off_at
         is_adam = self.network.optimiser == "adam"
@@ -169,7 +196,9 @@ class Trainer:
 
     def _run_lbfgs(self, iterations: int, off_at: np.ndarray) -> None:
         columns = self._columns(self.tf.float64)
-        self._compiled = self._compiled or self.tf.function(self._loss_and_slope, jit_compile=True, autograph=False)
+        self._compiled = self._compiled or self.tf.function(
+            self._loss_and_slope, jit_compile=True, autograph=False
+        )
         self.vector = optimize.minimize(
             lambda vector: tuple(part.numpy() for part in self._compiled(vector, off_at, *columns)),
             self.vector,
@@ -182,8 +211,12 @@ class Trainer:
     def _run_adam(self, progress: np.ndarray, off_at: np.ndarray) -> None:
         """The step rises briefly, and then falls along a cosine to nearly zero."""
         tf = self.tf
-        self._compiled = self._compiled or tf.function(self._adam_loop, jit_compile=True, autograph=False)
-        vector, *fixed = (tf.constant(v, tf.float32) for v in (self.vector, self.lower, self.upper, off_at))
+        self._compiled = self._compiled or tf.function(
+            self._adam_loop, jit_compile=True, autograph=False
+        )
+        vector, *fixed = (
+            tf.constant(v, tf.float32) for v in (self.vector, self.lower, self.upper, off_at)
+        )
         self._moments = self._moments or (tf.zeros_like(vector), tf.zeros_like(vector))
         state, columns = (vector, *self._moments), self._columns(tf.float32)
         rates = _RATE * np.minimum(progress / 0.05, 1) * (1.002 + np.cos(np.pi * progress)) / 2
@@ -194,7 +227,14 @@ class Trainer:
         self.vector, self._moments = state[0].numpy().astype(float), state[1:]
 
     def _adam_loop(
-        self, state: tuple, batches: Any, rates: Any, lower: Any, upper: Any, off_at: Any, columns: list
+        self,
+        state: tuple,
+        batches: Any,
+        rates: Any,
+        lower: Any,
+        upper: Any,
+        off_at: Any,
+        columns: list,
     ) -> tuple:
         tf = self.tf
 

@@ -57,12 +57,12 @@ class Reference:
         return np.abs(exact - costs) / np.maximum(sizes, 1e-3 * (_mean(sizes) or 0.0) + 1e-12)
 
     def mean_error(self, plans: Plans) -> float:
-        """Over all starts. One that is wrongly admitted past a hard limit counts as a whole range."""
+        """Over all starts. One wrongly admitted past a hard limit counts as a whole range."""
         errors = self.errors(plans)
         errors[np.isinf(self.costs) & np.isfinite(plans.costs)] = 1.0
         return _mean(errors) or 0.0
 
-    def record(self, plans: Plans, is_admitted: np.ndarray, bounds: np.ndarray | None) -> Validation:
+    def record(self, plans: Plans, wrongly_admitted: int, bounds: np.ndarray | None) -> Validation:
         errors = self.errors(plans)
         own = errors[self.is_feasible]
         is_infeasible = ~self.is_feasible & ~np.isnan(self.costs)
@@ -73,7 +73,7 @@ class Reference:
             p95_error=float(np.percentile(own, 95)) if len(own) else None,
             max_error=float(own.max()) if len(own) else None,
             infeasible_mean_error=_mean(errors[is_infeasible]),
-            wrongly_admitted=int(np.sum(is_infeasible & is_admitted)),
+            wrongly_admitted=wrongly_admitted,
             failures=int(np.sum(np.isfinite(self.costs) & np.isnan(plans.costs))),
             bound_gap=None if bounds is None else _mean(self.gaps(bounds)),
         )

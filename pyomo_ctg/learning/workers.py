@@ -24,7 +24,7 @@ _opened = threading.local()
 
 
 class Workers:
-    """``where`` is None (all cores), a count, an executor, a Dask client or a scheduler's address."""
+    """``where`` is None (all cores), a count, an executor, a Dask client or its address."""
 
     def __init__(self, where: Any = None, checkpoint: Checkpoint | None = None) -> None:
         self.checkpoint = checkpoint

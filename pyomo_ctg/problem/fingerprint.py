@@ -54,7 +54,9 @@ def fingerprint(problem: Problem, start: int) -> dict[str, str]:
 
 def changes(learned: Mapping[str, str], current: Mapping[str, str]) -> list[str]:
     """The labels that differ, data first. Data that changes no other part is not a change."""
-    differing = [label for label in {**learned, **current} if learned.get(label) != current.get(label)]
+    differing = [
+        label for label in {**learned, **current} if learned.get(label) != current.get(label)
+    ]
     if all(label.startswith(_VALUE) for label in differing):
         return []
     return sorted(differing, key=lambda label: not label.startswith(_VALUE))
@@ -76,7 +78,9 @@ def _spell(expression: Expression, table: SymbolTable) -> str:
         products = [(), *((variable,) for variable in form.linear_vars), *form.quadratic_vars]
         terms = [
             "*".join([_number(a), *sorted(_spell(variable, table) for variable in product)])
-            for a, product in zip([form.constant, *form.linear_coefs, *form.quadratic_coefs], products)
+            for a, product in zip(
+                [form.constant, *form.linear_coefs, *form.quadratic_coefs], products
+            )
             if _number(a) != "0"
         ]
         return "+".join(sorted(terms))

@@ -9,7 +9,13 @@ import numpy as np
 from pyomo.core.util import quicksum
 
 from pyomo_ctg.errors import ModelError
-from pyomo_ctg.problem.expressions import Expression, additive_terms, degree, is_number, linear_coefficient
+from pyomo_ctg.problem.expressions import (
+    Expression,
+    additive_terms,
+    degree,
+    is_number,
+    linear_coefficient,
+)
 from pyomo_ctg.problem.initial import states_at
 from pyomo_ctg.problem.schedule import step_of
 from pyomo_ctg.problem.snapshot import Draft
@@ -80,7 +86,9 @@ def _chain(draft: Draft, row: Row, parts: dict[int, Expression], side: str, exac
         draft.add_row(row.name, path, body, 0.0 if exact else -np.inf, 0.0)
         left = symbol.placeholder
     path = (*above, (f"{component}{side}", index))
-    closing = draft.add_row(row.name, path, parts[last] - left, row.lower - limit, row.upper - limit)
+    closing = draft.add_row(
+        row.name, path, parts[last] - left, row.lower - limit, row.upper - limit
+    )
     closing.soft = row.soft
 
 
@@ -158,7 +166,9 @@ def _pinned_values(draft: Draft) -> dict[Symbol, float]:
             body = draft.table.fill(row.body, found)
             if slope := linear_coefficient(body, symbol.placeholder):
                 found[symbol] = (row.upper - draft.table.fill(body, {symbol: 0.0})) / slope
-                pending += [part for part in uses[symbol] if isinstance(part, Row) and part.is_equality]
+                pending += [
+                    part for part in uses[symbol] if isinstance(part, Row) and part.is_equality
+                ]
     return found
 
 
@@ -172,7 +182,9 @@ class _Outcomes:
         self.symbols: dict[tuple[str, int], Symbol] = {}
         self.nominal: dict[tuple[str, int], float | None] = {}
         for symbol in draft.with_role(Role.UNCERTAIN):
-            self.nominal[symbol.series, -1] = self.nominal[symbol.series, symbol.step] = symbol.value
+            self.nominal[symbol.series, -1] = self.nominal[symbol.series, symbol.step] = (
+                symbol.value
+            )
         for step, (outcome, series) in enumerate(zip(outcomes, draft.members)):
             if outcome is None:
                 continue

@@ -126,7 +126,9 @@ class Problem:
         costs.rebalance(self._stages, draft.table)
         self._table, self._sense, self._constants = draft.table, draft.sense, draft.constants
         self._moves = [self._first_move(name) for name in self.input_names]
-        self._keys = {s.series: draft.timeline.key_of(s.path) for s in self._stages[0].incoming + self._moves}
+        self._keys = {
+            s.series: draft.timeline.key_of(s.path) for s in self._stages[0].incoming + self._moves
+        }
         self._classes: dict[int, Convexity] = {}
 
     def _first_move(self, series: str) -> Symbol:

@@ -39,7 +39,7 @@ class Box:
         for name, low, high in zip(names, lower, upper):
             if not low <= high:
                 raise ModelError(
-                    f"{option} runs from {low:g} to {high:g} for '{name}'. Give the lower end first."
+                    f"{option} runs from {low:g} to {high:g} for '{name}'. Swap the two ends."
                 )
         return cls(tuple(names), lower, upper)
 

@@ -31,7 +31,9 @@ class Timeline:
         if len(points) < 2 or not all(isinstance(point, Real) for point in points):
             raise ModelError(f"time must be a set of at least two numbers, but it holds {points}.")
         self.points: list[float] = sorted(points)
-        self.grid: list[float] = list(time.get_finite_elements() if self.continuous else self.points)
+        self.grid: list[float] = list(
+            time.get_finite_elements() if self.continuous else self.points
+        )
         self._point = {round(point, 9): point for point in self.points}
         self._position: dict[str, int] = {}
         self._paths: dict[int, Path] = {}

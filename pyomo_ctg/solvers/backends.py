@@ -24,7 +24,10 @@ class Backend(ABC):
     def __init__(self, program: Program) -> None:
         count = program.unknowns
         self.program = program
-        self.hessian, self.coupling = program.hessian[:count, :count], program.hessian[:count, count:]
+        self.hessian, self.coupling = (
+            program.hessian[:count, :count],
+            program.hessian[:count, count:],
+        )
         self.rows, self.shifts = program.rows[:, :count], program.rows[:, count:]
         self.equal = program.lower == program.upper
         self.set_up()
@@ -88,9 +91,14 @@ class Clarabel(Backend):
         plain = ~self.equal
         plain[squared] = False
         # Every row of Clarabel's is a signed copy of a row, a bound or a factor of ours.
-        stack = sparse.vstack([program.rows, sparse.eye(count, len(program.linear)), program.factors])
+        stack = sparse.vstack(
+            [program.rows, sparse.eye(count, len(program.linear)), program.factors]
+        )
         plain = np.append(plain, np.ones(count, bool))
-        lower, upper = np.append(program.lower, program.floor), np.append(program.upper, program.ceiling)
+        lower, upper = (
+            np.append(program.lower, program.floor),
+            np.append(program.upper, program.ceiling),
+        )
         equal = np.flatnonzero(self.equal)
         above, below = (np.flatnonzero(plain & np.isfinite(side)) for side in (upper, lower))
         picked = [equal, above, below]
@@ -126,7 +134,9 @@ class Clarabel(Backend):
         self.solver.update(q=linear, b=self.limits - self.drift @ arguments)
         # Chasing a tolerance that rounding does not allow, it can lose the answer that it had.
         for tolerance in (1e-9, 1e-7):
-            self.settings.tol_gap_abs = self.settings.tol_gap_rel = self.settings.tol_feas = tolerance
+            self.settings.tol_gap_abs = self.settings.tol_gap_rel = self.settings.tol_feas = (
+                tolerance
+            )
             self.solver.update(settings=self.settings)
             result = self.solver.solve()
             if (status := str(result.status)) in ("Solved", "AlmostSolved"):
@@ -150,7 +160,13 @@ class Highs(Backend):
             self.solver.setOptionValue(option, 1e-9)
         self.solver.addVars(program.unknowns, program.floor, program.ceiling)
         self.solver.addRows(
-            rows.shape[0], program.lower, program.upper, rows.nnz, rows.indptr, rows.indices, rows.data
+            rows.shape[0],
+            program.lower,
+            program.upper,
+            rows.nnz,
+            rows.indptr,
+            rows.indices,
+            rows.data,
         )
 
     def run(
@@ -184,7 +200,13 @@ class Daqp(Backend):
         upper = np.minimum(np.append(program.ceiling, upper), 1e30)
         lower = np.maximum(np.append(program.floor, lower), -1e30)
         unknowns, _, flag, report = daqp.solve(
-            self.dense_hessian, linear, self.dense_rows, upper, lower, self.kinds.copy(), primal_tol=1e-9
+            self.dense_hessian,
+            linear,
+            self.dense_rows,
+            upper,
+            lower,
+            self.kinds.copy(),
+            primal_tol=1e-9,
         )
         if flag != 1:
             raise SolveError(f"exit flag {flag}")
@@ -206,5 +228,7 @@ def able_backends(program: Program) -> list[str]:
         for name, backend in BACKENDS.items()
         if (backend.takes_squares or not len(program.owners))
         and program.unknowns <= backend.largest
-        and (backend is not Highs or not program.hessian[: program.unknowns, : program.unknowns].nnz)
+        and (
+            backend is not Highs or not program.hessian[: program.unknowns, : program.unknowns].nnz
+        )
     ]

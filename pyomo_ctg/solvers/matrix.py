@@ -93,7 +93,9 @@ class MatrixSolver:
         if distance <= 1e-7:
             return
         program = self._scaled.program
-        gradient = relaxed.slope(v, duals)[relaxed.unknowns :] / self._scaled.units[program.unknowns :]
+        gradient = (
+            relaxed.slope(v, duals)[relaxed.unknowns :] / self._scaled.units[program.unknowns :]
+        )
         # The rows with a dual cannot hold together. Limits and one-variable equations come first:
         # the other equations only carry the conflict from one to the next.
         binding = np.flatnonzero(np.abs(duals) > 1e-5 * np.abs(duals).max())

@@ -36,7 +36,9 @@ class MatrixPlugin:
         return True
 
     def version(self) -> tuple[int, ...]:
-        return tuple(int(n) for n in importlib.metadata.version(self.name).split(".") if n.isdigit())
+        return tuple(
+            int(n) for n in importlib.metadata.version(self.name).split(".") if n.isdigit()
+        )
 
     def solve(
         self, model: Any, *, load_solutions: bool = True, tee: bool = False, options: Any = None

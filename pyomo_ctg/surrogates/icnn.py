@@ -79,7 +79,10 @@ class ICNN:
             raise ModelError("The last layer of a network must have exactly one unit.")
         earlier = 0
         for number, layer in enumerate(self.layers):
-            if (layer.input_weights.shape[1], layer.hidden_weights.shape[1]) != (self.size, earlier):
+            if (layer.input_weights.shape[1], layer.hidden_weights.shape[1]) != (
+                self.size,
+                earlier,
+            ):
                 raise ModelError(
                     f"Layer {number} must take {self.size} inputs and {earlier} earlier units."
                 )

@@ -60,7 +60,9 @@ class Validation:
     infeasible_mean_error: float | None = None
     wrongly_admitted: int | None = None  # called feasible where the full tree must violate a limit
     failures: int | None = None  # no move, where the full tree has one
-    bound_gap: float | None = None  # mean distance from the cuts' bound up to the true cost, relative
+    bound_gap: float | None = (
+        None  # mean distance from the cuts' bound up to the true cost, relative
+    )
 
 
 @dataclass(frozen=True)

@@ -50,13 +50,17 @@ def test_minimised_block_equals_the_function(kind, penalty, x, request):
 def test_every_kind_of_network_in_both_forms(activations, solver, x):
     cost_to_go = ctg.CostToGo(random_network(activations))
     assert minimised(cost_to_go, x, solver) == pytest.approx(cost_to_go(x), rel=1e-6, abs=1e-6)
-    assert minimised(cost_to_go, x, "pounce", form="expression") == pytest.approx(cost_to_go(x), rel=1e-6)
+    assert minimised(cost_to_go, x, "pounce", form="expression") == pytest.approx(
+        cost_to_go(x), rel=1e-6
+    )
 
 
 def test_state_of_the_wrong_length(cuts):
     m = pyo.ConcreteModel()
     m.tail = ctg.ConvexCostToGo()
-    with pytest.raises(ctg.ModelError, match=r"takes 2 values \('x\[0\]', 'x\[1\]'\), but state has 1"):
+    with pytest.raises(
+        ctg.ModelError, match=r"takes 2 values \('x\[0\]', 'x\[1\]'\), but state has 1"
+    ):
         m.tail.build(cuts, state=[1.0])
 
 
@@ -69,7 +73,9 @@ def test_as_idaes_surrogate_without_bounds_on_the_plant(icnn):
     m.objective = pyo.Objective(expr=m.cost)
     pyo.SolverFactory("clarabel").solve(m)
     assert m.cost.value == pytest.approx(icnn([4, -0.5]), rel=1e-6)
-    assert surrogate.evaluate_surrogate(pd.DataFrame({"x[1]": [-0.5], "x[0]": [4]})).iloc[0, 0] == icnn([4, -0.5])
+    assert surrogate.evaluate_surrogate(pd.DataFrame({"x[1]": [-0.5], "x[0]": [4]})).iloc[
+        0, 0
+    ] == icnn([4, -0.5])
 
 
 def test_more_exact_steps(problem, cuts):

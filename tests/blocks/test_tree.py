@@ -41,7 +41,19 @@ def test_tree_from_a_stage_rule():
     m.objective = pyo.Objective(expr=m.tree.cost)
     pyo.SolverFactory("highs").solve(m)
     outcomes = [(B[:, None], d) for d in NOISE]
-    move, cost = scenario_mpc(A, outcomes, [0.8, 0.2], np.eye(2), [[0.1]], np.eye(2), 3, 3, [0.5, -0.2], nominal=outcomes[0], u_max=1)
+    move, cost = scenario_mpc(
+        A,
+        outcomes,
+        [0.8, 0.2],
+        np.eye(2),
+        [[0.1]],
+        np.eye(2),
+        3,
+        3,
+        [0.5, -0.2],
+        nominal=outcomes[0],
+        u_max=1,
+    )
     assert (m.tree.u[0, 0, 0].value, m.objective()) == pytest.approx((move[0], cost), abs=1e-5)
     assert [leaf.probability for leaf in m.tree.leaves[:2]] == pytest.approx([0.512, 0.128])
 

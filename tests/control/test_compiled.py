@@ -19,7 +19,11 @@ FEATURES = ["flat", "soft", "hard", "cuts", "hinges", "curves", "equations", "de
 def random_program(features, seed):
     rng = np.random.default_rng(seed)
     m, count = pyo.ConcreteModel(), int(rng.integers(1, 5))
-    m.z, m.x, m.rows = pyo.Var(range(count), bounds=(-2, 2)), pyo.Var(range(2)), pyo.ConstraintList()
+    m.z, m.x, m.rows = (
+        pyo.Var(range(count), bounds=(-2, 2)),
+        pyo.Var(range(2)),
+        pyo.ConstraintList(),
+    )
     m.x.fix(0.0)
     m.extra, m.slack = pyo.VarList(), pyo.VarList(bounds=(0, None))
 
@@ -67,7 +71,10 @@ def random_program(features, seed):
 def agree(features, seed):
     """Check one random problem. Return the status of each solve."""
     program, points = random_program(features, seed)
-    fast, clarabel = compile_program(program), MatrixSolver(program, ["clarabel", "piqp"][: 2 - ("curves" in features)])
+    fast, clarabel = (
+        compile_program(program),
+        MatrixSolver(program, ["clarabel", "piqp"][: 2 - ("curves" in features)]),
+    )
     assert isinstance(fast, CompiledSolver)
     statuses = []
     for x in points:
@@ -95,7 +102,9 @@ def test_agrees_with_clarabel(features, seed):
 
 def test_seldom_hands_over():
     rng = np.random.default_rng(0)
-    statuses = [s for seed in range(120) for s in agree({f for f in FEATURES if rng.random() < 0.5}, seed)]
+    statuses = [
+        s for seed in range(120) for s in agree({f for f in FEATURES if rng.random() < 0.5}, seed)
+    ]
     assert statuses.count(HANDED_OVER) <= 0.02 * len(statuses)
 
 
@@ -120,7 +129,10 @@ def test_search_finds_the_highest_cut(count, size, seed):
     m.x.fix(0.0)
     m.tail.build(cost_to_go, m.x)
     m.cost = pyo.Objective(expr=m.tail.cost)
-    solver, points = compile_program(extract(m, list(m.x.values())).program), rng.normal(0, 4, (200, size))
+    solver, points = (
+        compile_program(extract(m, list(m.x.values())).program),
+        rng.normal(0, 4, (200, size)),
+    )
     solutions = [solver.solve(x) for x in points]
     assert {solution.status for solution in solutions} == {"optimal"}
     assert [solution.cost for solution in solutions] == pytest.approx(cost_to_go(points), abs=1e-9)

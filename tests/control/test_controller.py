@@ -41,7 +41,9 @@ def test_integer_first_move(cuts):
         short(small_problem(m), cuts)([0.3, 0.0])  # HiGHS takes no mixed-integer QP
 
 
-@pytest.mark.parametrize("x", [[1], np.zeros(3), np.array([np.nan, 0]), [0, np.inf], None, "ab", np.array([1j, 0])])
+@pytest.mark.parametrize(
+    "x", [[1], np.zeros(3), np.array([np.nan, 0]), [0, np.inf], None, "ab", np.array([1j, 0])]
+)
 def test_bad_state_raises_and_the_controller_goes_on(problem, cuts, x):
     controller = short(problem, cuts)
     before = controller(np.array([0.5, 0.1]))

@@ -41,7 +41,9 @@ def test_setpoint_and_measured_disturbance_become_arguments():
     parameters = [m.setpoint, m.d[1]]
     with pytest.raises(ctg.ModelError, match=r"'d\[1\]' reaches the tail but has no range"):
         learn(small_problem(m, parameters=parameters, **options))
-    problem = small_problem(m, parameters=parameters, parameter_region=([-1, -0.1], [1, 0.1]), **options)
+    problem = small_problem(
+        m, parameters=parameters, parameter_region=([-1, -0.1], [1, 0.1]), **options
+    )
     cost_to_go = learn(problem, budget=2000)
     controller = short(problem, cost_to_go)
     assert cost_to_go.names == ("x[0]", "x[1]", "setpoint", "d[1]")
@@ -56,7 +58,9 @@ def test_tracking_costs_and_data_of_contrib_mpc():
     m.motion = pyo.Constraint(range(1, 6), rule=lambda m, t: m.x[t] == 0.5 * m.x[t - 1] + m.u[t])
     interface = mpc.DynamicModelInterface(m, m.t)
     targets = mpc.ScalarData({m.x[:]: 1.2, m.u[:]: 0.6})
-    m.tracked, m.tracking = interface.get_penalty_from_target(targets, weight_data=mpc.ScalarData({m.x[:]: 10, m.u[:]: 1}))
+    m.tracked, m.tracking = interface.get_penalty_from_target(
+        targets, weight_data=mpc.ScalarData({m.x[:]: 10, m.u[:]: 1})
+    )
     m.cost = pyo.Objective(expr=sum(m.tracking[i, t] for i in m.tracked for t in m.t if t))
     m.x[0].fix(1.0)
     problem = ctg.Problem(m, m.t, [m.x[:]], [m.u[:]])

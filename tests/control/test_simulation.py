@@ -18,7 +18,10 @@ def test_table_follows_the_plants_equations(problem, cuts):
 def test_plant_breaks_limits_that_a_controller_ignores(problem, cuts):
     table = ctg.simulate(lambda x: [1.0], [0, 0.9], 2, plant=problem, seed=3)
     assert table["violation"].iloc[0] == pytest.approx(table["x[1]"].iloc[1] - 1)
-    assert table["branch"].tolist() == ctg.simulate(short(problem, cuts), steps=2, seed=3)["branch"].tolist()
+    assert (
+        table["branch"].tolist()
+        == ctg.simulate(short(problem, cuts), steps=2, seed=3)["branch"].tolist()
+    )
 
 
 def test_plant_may_be_a_function(problem, cuts):
@@ -28,7 +31,12 @@ def test_plant_may_be_a_function(problem, cuts):
 
 def test_stored_closed_loop_of_do_mpc():
     """The oscillating masses of do-mpc's regression tests."""
-    a = [[0.763, 0.460, 0.115, 0.020], [-0.899, 0.763, 0.420, 0.115], [0.115, 0.020, 0.763, 0.460], [0.420, 0.115, -0.899, 0.763]]
+    a = [
+        [0.763, 0.460, 0.115, 0.020],
+        [-0.899, 0.763, 0.420, 0.115],
+        [0.115, 0.020, 0.763, 0.460],
+        [0.420, 0.115, -0.899, 0.763],
+    ]
     b, limits = [0.014, 0.063, 0.221, 0.367], [4, 10, 4, 10]
     m = pyo.ConcreteModel()
     m.t, m.previous = pyo.RangeSet(0, 7), pyo.Param(initialize=0.0, mutable=True)
@@ -42,7 +50,10 @@ def test_stored_closed_loop_of_do_mpc():
     changes = sum((m.u[t] - (m.u[t - 1] if t else m.previous)) ** 2 for t in range(7))
     m.cost = pyo.Objective(expr=sum(x**2 for x in m.x.values()) + 1e-4 * changes)
     problem = ctg.Problem(m, m.t, [m.x], [m.u], parameters=[m.previous], region=(-0.7, 0.7))
-    start, moves = [0.17227856, -0.0119216, 0.32549517, -0.46855361], [0.5, 0.5, 0.5, 0.03870955, 0.04963464]
+    start, moves = (
+        [0.17227856, -0.0119216, 0.32549517, -0.46855361],
+        [0.5, 0.5, 0.5, 0.03870955, 0.04963464],
+    )
 
     assert ctg.simulate(full(problem), start, 5)["u"].tolist() == pytest.approx(moves, abs=1e-6)
     one_step = short(problem, learn(problem, budget=None))

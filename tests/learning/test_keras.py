@@ -11,11 +11,18 @@ POINTS = np.random.default_rng(0).normal(0, 2, (30, 2))
 
 def dense(units, activation=None, **options):
     positive = keras.initializers.RandomUniform(0, 1, seed=units)
-    return layers.Dense(units, activation, kernel_initializer=positive, bias_initializer="ones", **options)
+    return layers.Dense(
+        units, activation, kernel_initializer=positive, bias_initializer="ones", **options
+    )
 
 
 def sequential():
-    body = [layers.Dense(5), layers.LeakyReLU(0.1), layers.Dropout(0.5), dense(4, "softplus", use_bias=False)]
+    body = [
+        layers.Dense(5),
+        layers.LeakyReLU(0.1),
+        layers.Dropout(0.5),
+        dense(4, "softplus", use_bias=False),
+    ]
     return keras.Sequential([keras.Input((2,)), layers.Rescaling(0.5, -1), *body, dense(1)])
 
 
@@ -23,7 +30,9 @@ def with_skips():
     x = keras.Input((2,))
     first = layers.Dense(6, "leaky_relu")(layers.Dense(3)(x))
     second = layers.ReLU()(layers.Add()([dense(4, use_bias=False)(first), layers.Dense(4)(x)]))
-    return keras.Model(x, dense(1, "relu")(layers.Concatenate()([second, first])) + layers.Dense(1)(x))
+    return keras.Model(
+        x, dense(1, "relu")(layers.Concatenate()([second, first])) + layers.Dense(1)(x)
+    )
 
 
 def nested():
@@ -35,13 +44,17 @@ def nested():
 def test_imported_network_gives_the_same_values(build):
     keras.utils.set_random_seed(0)
     model = build()
-    assert ctg.from_keras(model)(POINTS) == pytest.approx(np.ravel(model(POINTS)), rel=1e-4, abs=1e-5)
+    assert ctg.from_keras(model)(POINTS) == pytest.approx(
+        np.ravel(model(POINTS)), rel=1e-4, abs=1e-5
+    )
 
 
 @pytest.mark.parametrize(
     "culprit",
     [
-        lambda: layers.Dense(3, "relu", kernel_initializer=keras.initializers.Constant(-1), name="culprit"),
+        lambda: layers.Dense(
+            3, "relu", kernel_initializer=keras.initializers.Constant(-1), name="culprit"
+        ),
         lambda: dense(3, "tanh", name="culprit"),
         lambda: layers.ReLU(max_value=6, name="culprit"),
         lambda: layers.LayerNormalization(name="culprit"),
@@ -54,7 +67,8 @@ def test_nonconvex_layer_is_named(culprit):
 
 
 @pytest.mark.parametrize(
-    "activations", [["relu", "squared_relu", "linear"], ["maxout", "softplus", "leaky_relu", "relu"]]
+    "activations",
+    [["relu", "squared_relu", "linear"], ["maxout", "softplus", "leaky_relu", "relu"]],
 )
 def test_export_and_back(activations, tmp_path):
     original = ctg.CostToGo(random_network(activations))

@@ -108,7 +108,9 @@ def test_failed_solves_are_never_labels(problem, monkeypatch):
 @pytest.mark.parametrize("quadratic", ["stage", None, [[1.5, 0], [0, 0.5]], [[30, 0], [0, 30]]])
 def test_choice_of_quadratic(problem, quadratic):
     learned = learn(problem, quadratic=quadratic, budget=200)
-    expected = {"stage": np.eye(2), None: np.zeros((2, 2))}.get(quadratic if not isinstance(quadratic, list) else 0, quadratic)
+    expected = {"stage": np.eye(2), None: np.zeros((2, 2))}.get(
+        quadratic if not isinstance(quadratic, list) else 0, quadratic
+    )
     is_too_curved = np.max(expected) == 30
     assert learned.quadratic.matrix == pytest.approx(np.array(expected))
     assert learned.is_lower_bound != is_too_curved
@@ -132,8 +134,14 @@ def test_the_papers_recipe_beats_the_quadratic_alone(surrogate):
         u.bounds = -0.3, 0.3
     problem = small_problem(m, region=([-1.5, -0.8], [1.5, 0.8]))
     learned = learn(problem, surrogate, sampling=ctg.Grid(15, margin=0.25))
-    tree, one_step, alone = full(problem), short(problem, learned), ctg.evaluation.quadratic_alone(problem, learned)
-    misses = np.array([[abs(c(x) - tree(x))[0] for c in (one_step, alone)] for x in states(problem, 80)])
+    tree, one_step, alone = (
+        full(problem),
+        short(problem, learned),
+        ctg.evaluation.quadratic_alone(problem, learned),
+    )
+    misses = np.array(
+        [[abs(c(x) - tree(x))[0] for c in (one_step, alone)] for x in states(problem, 80)]
+    )
     assert learned.training.labels == 225
     assert learned.region[1] == pytest.approx([1.75, 1.05])
     assert misses[:, 0].mean() < misses[:, 1].mean() / 2
@@ -141,7 +149,13 @@ def test_the_papers_recipe_beats_the_quadratic_alone(surrogate):
 
 @pytest.mark.parametrize(
     ("options", "cause"),
-    [({"surrogate": "forest"}, "one of 'cuts'"), ({"budget": 0}, "at least 1"), ({"steps": 9}, "between 1 and 6"), ({"workers": 1.5}, "workers must be"), ({"sampling": [[1]]}, "shape")],
+    [
+        ({"surrogate": "forest"}, "one of 'cuts'"),
+        ({"budget": 0}, "at least 1"),
+        ({"steps": 9}, "between 1 and 6"),
+        ({"workers": 1.5}, "workers must be"),
+        ({"sampling": [[1]]}, "shape"),
+    ],
 )
 def test_bad_options(problem, options, cause):
     with pytest.raises(ctg.ModelError, match=cause):

@@ -18,7 +18,10 @@ def draining_tank():
     def balance(m, t):
         return m.level[t + 1] == m.level[t] + m.feed[t] - m.leak * pyo.sqrt(m.level[t + 1])
 
-    m.cost = pyo.Objective(expr=sum((h - 1) ** 2 for h in m.level.values()) + 2 * sum((q - 0.5) ** 2 for q in m.feed.values()))
+    m.cost = pyo.Objective(
+        expr=sum((h - 1) ** 2 for h in m.level.values())
+        + 2 * sum((q - 0.5) ** 2 for q in m.feed.values())
+    )
     m.level[0].fix(1.6)
     return m
 
@@ -26,7 +29,15 @@ def draining_tank():
 def test_nonconvex_tail_is_fitted_and_claims_no_bound():
     m = draining_tank()
     before = picture(m)
-    problem = ctg.Problem(m, m.t, [m.level], [m.feed], ctg.Uncertainty([m.leak], [0.4, 0.6]), robust_horizon=2, region=(0.4, 2))
+    problem = ctg.Problem(
+        m,
+        m.t,
+        [m.level],
+        [m.feed],
+        ctg.Uncertainty([m.leak], [0.4, 0.6]),
+        robust_horizon=2,
+        region=(0.4, 2),
+    )
     with pytest.warns(ctg.ModelWarning, match=r"not provably convex.*'balance\[1\]'") as caught:
         learned = learn(problem, budget=100, validation=10)
     tree, one_step = full(problem), short(problem, learned)
@@ -47,8 +58,12 @@ def test_quadratic_is_that_of_the_linearisation_at_the_setpoint():
     learned, weight = learn(problem, ctg.Network(iterations=1500), sampling=ctg.Grid(30)), 1.0
     for _ in range(5):  # the scalar Riccati recursion, with a = b = 1 / (1 + 0.5 / 2)
         weight = 1 + 0.64 * weight * 2 / (2 + 0.64 * weight)
-    assert learned.quadratic.matrix[0, 0] / weight in [pytest.approx(share, rel=1e-4) for share in (1, 0.7, 0.4)]
-    assert short(problem, learned)([1.6]) == pytest.approx([solved_directly(m).feed[0].value], abs=1e-2)
+    assert learned.quadratic.matrix[0, 0] / weight in [
+        pytest.approx(share, rel=1e-4) for share in (1, 0.7, 0.4)
+    ]
+    assert short(problem, learned)([1.6]) == pytest.approx(
+        [solved_directly(m).feed[0].value], abs=1e-2
+    )
 
 
 def test_recursion_refuses_a_nonconvex_model():

@@ -14,7 +14,9 @@ def test_stock_problem_of_sddp_jl():
     m.balance = pyo.Constraint(steps, rule=lambda m, t: m.x[t + 1] == m.x[t] - m.u[t] + m.inflow[t])
     m.cost = pyo.Objective(expr=sum((np.sin(3 * (t + 1)) - 1) * m.u[t] for t in steps))
     m.x[0].fix(0.5)
-    problem = ctg.Problem(m, m.t, [m.x], [], ctg.Uncertainty([m.inflow], np.linspace(0, 0.3, 10)), penalty=None)
+    problem = ctg.Problem(
+        m, m.t, [m.x], [], ctg.Uncertainty([m.inflow], np.linspace(0, 0.3, 10)), penalty=None
+    )
 
     learned = learn(problem, budget=None)
     bounds, controller = learned.bounds, short(problem, learned)
@@ -32,13 +34,19 @@ def test_capacity_expansion_of_sddp_jl():
     m.x, m.v = (pyo.Var(time, plants, within=pyo.NonNegativeReals) for time in (m.t, steps))
     m.y, m.s = pyo.Var(steps, plants, loads, bounds=(0, None)), pyo.Var(steps, bounds=(0, None))
     m.demand = pyo.Param(steps, loads, initialize=0.0, mutable=True)
-    m.grow = pyo.Constraint(steps, plants, rule=lambda m, t, i: m.x[t + 1, i] == m.x[t, i] + m.v[t, i])
+    m.grow = pyo.Constraint(
+        steps, plants, rule=lambda m, t, i: m.x[t + 1, i] == m.x[t, i] + m.v[t, i]
+    )
     m.capacity = pyo.Constraint(steps, plants, rule=lambda m, t, i: sum(m.y[t, i, :]) <= m.x[t, i])
-    m.serve = pyo.Constraint(steps, loads, rule=lambda m, t, j: sum(m.y[t, :, j]) + m.s[t] >= m.demand[t, j])
+    m.serve = pyo.Constraint(
+        steps, loads, rule=lambda m, t, j: sum(m.y[t, :, j]) + m.s[t] >= m.demand[t, j]
+    )
     m.v[2, :].fix(0)
     m.x[0, :].fix(0)
     running = sum(burn[i] * hours[j] * y for (_, i, j), y in m.y.items())
-    m.cost = pyo.Objective(expr=sum(build[i] * v for (_, i), v in m.v.items()) + running + 1e5 * sum(m.s.values()))
+    m.cost = pyo.Objective(
+        expr=sum(build[i] * v for (_, i), v in m.v.items()) + running + 1e5 * sum(m.s.values())
+    )
     demand = ctg.Uncertainty([m.demand], [[3919, 3410, 2986], [7086, 1918, 2165]], [0.9, 0.1])
     problem = ctg.Problem(m, m.t, [m.x], [], [None, demand, demand], penalty=None)
 
@@ -51,7 +59,11 @@ def test_capacity_expansion_of_sddp_jl():
 @pytest.mark.parametrize("surrogate", ["cuts", "icnn"])
 def test_bounds_bracket_the_tree_and_the_moves_agree(problem, surrogate):
     learned, tree = learn(problem, surrogate, method="recursive", budget=None), full(problem)
-    optimum, bounds, controller = tree.solve(problem.initial_state).cost, learned.bounds, short(problem, learned)
+    optimum, bounds, controller = (
+        tree.solve(problem.initial_state).cost,
+        learned.bounds,
+        short(problem, learned),
+    )
     assert bounds.bound - 1e-6 <= optimum <= bounds.simulated + bounds.half_width + 1e-6
     assert bounds.gap < 0.005
     assert np.mean([abs(controller(x) - tree(x)) / 2 for x in states(problem, 50)]) < 3e-3

@@ -15,7 +15,9 @@ from pyomo_ctg.problem.rule import problem_from_rule
 def system(seed, multiplicative):
     rng = np.random.default_rng(seed)
     A, B = rng.normal(0, 0.6, (2, 2)), rng.normal(0, 1, (2, 1))
-    outcomes = [(B + multiplicative * rng.normal(0, 0.2, (2, 1)), rng.normal(0, 0.005, 2)) for _ in range(2)]
+    outcomes = [
+        (B + multiplicative * rng.normal(0, 0.2, (2, 1)), rng.normal(0, 0.005, 2)) for _ in range(2)
+    ]
 
     def rule(block, x, u, d):
         following = [A[i, 0] * x[0] + A[i, 1] * x[1] + d[i] * u[0] + d[2 + i] for i in range(2)]
@@ -34,7 +36,9 @@ def system(seed, multiplicative):
 
     def tail(x):
         weights = np.eye(2), np.eye(1), 3 * np.eye(2)
-        return scenario_mpc(A, outcomes, [0.3, 0.7], *weights, 3, 3, x, nominal=outcomes[0], u_max=0.5)[1]
+        return scenario_mpc(
+            A, outcomes, [0.3, 0.7], *weights, 3, 3, x, nominal=outcomes[0], u_max=0.5
+        )[1]
 
     return riccati(problem)[1], tail, rng
 

@@ -14,7 +14,10 @@ NAMES = ["level", "flow", "value"]
 @pytest.mark.parametrize(
     "content",
     [
-        *(CLEAN.encode(code) for code in ("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-16-le")),
+        *(
+            CLEAN.encode(code)
+            for code in ("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-16-le")
+        ),
         CLEAN.replace(",", ";").replace(".", ",").encode(),
         CLEAN.replace(",", "\t").replace("\n", "\r\n").encode(),
         CLEAN.replace("\n", "\n\n,,\n").encode(),
@@ -86,5 +89,7 @@ def test_concave_values_are_flagged():
 def test_network_and_feasibility_from_a_table():
     x = np.linspace(-2, 2, 81)
     data = table(x, 5 + 3 * x**2).assign(excess=np.maximum(x - 1, 0))
-    fitted = ctg.fit_table(data, ["x0"], feasibility="excess", penalty=10, quadratic=[[1]], surrogate="icnn")
+    fitted = ctg.fit_table(
+        data, ["x0"], feasibility="excess", penalty=10, quadratic=[[1]], surrogate="icnn"
+    )
     assert fitted([[0.0], [1.5]]) == pytest.approx([5, 5 + 6.75 + 5], abs=0.3)

@@ -46,7 +46,9 @@ def test_dask_cluster_with_a_worker_killed_midway(problem, serial, tmp_path, mon
                 os.kill(victim, signal.SIGKILL)
 
         monkeypatch.setattr(Checkpoint, "add", kill_once)
-        assert_same_labels(learn(problem, workers=client, checkpoint=tmp_path / "labels", **OPTIONS), serial)
+        assert_same_labels(
+            learn(problem, workers=client, checkpoint=tmp_path / "labels", **OPTIONS), serial
+        )
         assert len(batches) > 20 and victim not in client.run(os.getpid).values()
         assert_same_labels(learn(problem, workers=cluster.scheduler_address, **OPTIONS), serial)
 
@@ -54,8 +56,8 @@ def test_dask_cluster_with_a_worker_killed_midway(problem, serial, tmp_path, mon
 def test_script_without_a_main_guard_is_killed_and_resumes(serial, tmp_path):
     script, labels = tmp_path / "script.py", tmp_path / "labels"
     script.write_text(
-        "import plants\nprint('started', flush=True)\n"
-        f"plants.learn(plants.small_problem(), workers=2, checkpoint='labels', **{OPTIONS}).save('a.ctg')"
+        "from plants import learn, small_problem\nprint('started', flush=True)\n"
+        f"learn(small_problem(), workers=2, checkpoint='labels', **{OPTIONS}).save('a.ctg')"
     )
     place = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(Path(__file__).parents[1])}}
     first = subprocess.Popen([sys.executable, script], start_new_session=True, **place)
@@ -67,7 +69,9 @@ def test_script_without_a_main_guard_is_killed_and_resumes(serial, tmp_path):
     kept = labels.read_bytes()[:-7]  # as if the last record had been cut short
     labels.write_bytes(kept)
 
-    second = subprocess.run([sys.executable, script], capture_output=True, text=True, check=True, **place)
+    second = subprocess.run(
+        [sys.executable, script], capture_output=True, text=True, check=True, **place
+    )
     assert second.stdout == "started\n"
     assert labels.read_bytes().startswith(kept[:-100])
     assert_same_labels(ctg.load(tmp_path / "a.ctg"), serial)
@@ -79,7 +83,9 @@ def test_finished_checkpoint_spares_every_solve(problem, serial, tmp_path):
             raise AssertionError("a label was computed again")
 
     learn(problem, checkpoint=tmp_path / "labels", **OPTIONS)
-    assert_same_labels(learn(problem, checkpoint=tmp_path / "labels", workers=Refusing(), **OPTIONS), serial)
+    assert_same_labels(
+        learn(problem, checkpoint=tmp_path / "labels", workers=Refusing(), **OPTIONS), serial
+    )
 
 
 def test_another_file_is_not_taken_for_a_checkpoint(problem, tmp_path):

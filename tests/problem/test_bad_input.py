@@ -8,7 +8,12 @@ import pyomo_ctg as ctg
 
 @pytest.mark.parametrize(
     ("weights", "cause"),
-    [([1.2, -0.2], "negative"), ([0.5, 0.6], "sum to 1.1"), ([1], "2 branches but 1"), ([np.nan, 1], "NaN")],
+    [
+        ([1.2, -0.2], "negative"),
+        ([0.5, 0.6], "sum to 1.1"),
+        ([1], "2 branches but 1"),
+        ([np.nan, 1], "NaN"),
+    ],
 )
 def test_bad_weights(weights, cause):
     with pytest.raises(ValueError, match=cause):

@@ -74,7 +74,9 @@ def test_steady_state_condition_gives_way_to_the_measured_state():
 
 def test_uncertain_feed_acts_on_the_element_that_it_ends():
     m = discretise(heater((0, 1)), "BACKWARD", elements=1)
-    problem = ctg.Problem(m, m.t, inputs=[m.u], uncertainty=ctg.Uncertainty([m.feed], [[0.6], [0.0]]))
+    problem = ctg.Problem(
+        m, m.t, inputs=[m.u], uncertainty=ctg.Uncertainty([m.feed], [[0.6], [0.0]])
+    )
     # x1 = (x0 + u + feed) / 1.5, and the cost is half of (x1 - 0.4)^2 + u^2.
     assert full(problem)([1.0]) == pytest.approx([-(1.3 - 0.6) / (1 + 2.25)])
 
@@ -95,12 +97,16 @@ def test_blocks_ports_arcs_and_units():
             b.valve = pyo.Constraint(expr=tank.outflow[t] == 0.5 / pyo.units.s * tank.volume[t])
             b.balance = pyo.Constraint(expr=tank.rise[t] == tank.inflow[t] - tank.outflow[t])
 
-        tank.inlet, tank.outlet = (Port(initialize={"flow": f}) for f in (tank.inflow, tank.outflow))
+        tank.inlet, tank.outlet = (
+            Port(initialize={"flow": f}) for f in (tank.inflow, tank.outflow)
+        )
         tank.volume[0].fix(1.0)
     m.pipe = Arc(source=m.tank[1].outlet, destination=m.tank[2].inlet)
     m.feed = pyo.Constraint(m.t, rule=lambda m, t: m.tank[1].inflow[t] == m.pump[t])
     pyo.TransformationFactory("dae.finite_difference").apply_to(m, nfe=4)
-    m.cost = pyo.Objective(expr=sum((m.tank[2].volume[t] - 2) ** 2 + 0.5 * m.pump[t] ** 2 for t in m.t))
+    m.cost = pyo.Objective(
+        expr=sum((m.tank[2].volume[t] - 2) ** 2 + 0.5 * m.pump[t] ** 2 for t in m.t)
+    )
     with pytest.raises(ctg.ModelError, match=r"'pipe' is not expanded"):
         ctg.Problem(m, m.t, inputs=[m.pump])
 

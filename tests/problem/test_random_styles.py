@@ -33,10 +33,18 @@ def declare(m, name, size, layout):
     if layout == "block":
         for t in m.t:
             m.period[t].add_component(name, pyo.Var(range(size)))
-        return [m.period[:].component(name)[:]], lambda t: list(m.period[t].component(name).values())
-    indices = {"first": lambda t, i: (t, i), "last": lambda t, i: (i, t), "middle": lambda t, i: ("a", t, i)}
+        return [m.period[:].component(name)[:]], lambda t: list(
+            m.period[t].component(name).values()
+        )
+    indices = {
+        "first": lambda t, i: (t, i),
+        "last": lambda t, i: (i, t),
+        "middle": lambda t, i: ("a", t, i),
+    }
     sets = indices[layout](m.t, range(size))
-    m.add_component(name, variable := pyo.Var(*[["a"] if s == "a" and isinstance(s, str) else s for s in sets]))
+    m.add_component(
+        name, variable := pyo.Var(*[["a"] if s == "a" and isinstance(s, str) else s for s in sets])
+    )
     return [variable], lambda t: [variable[indices[layout](t, i)] for i in range(size)]
 
 
@@ -90,11 +98,15 @@ def test_tree_equals_matrix_formulation(style, seed):
             m.rows.add(variable == 0.3)
     if style["keys"] != "components":
         spell = str if style["keys"] == "names" else lambda uid: uid
-        states, inputs = ([spell(pyo.ComponentUID(key)) for key in keys] for keys in (states, inputs))
+        states, inputs = (
+            [spell(pyo.ComponentUID(key)) for key in keys] for keys in (states, inputs)
+        )
 
     before = picture(m)
     uncertainty = ctg.Uncertainty([m.d, m.gain], np.column_stack([noise, gains]), weights)
-    step = full(ctg.Problem(m, m.t, states, inputs, uncertainty, robust_horizon=robust, penalty=50)).solve(x0)
+    step = full(
+        ctg.Problem(m, m.t, states, inputs, uncertainty, robust_horizon=robust, penalty=50)
+    ).solve(x0)
     move, cost = scenario_mpc(
         *(A, [(gain * B, d) for gain, d in zip(gains, noise)], weights),
         *(np.eye(n), 0.5 * np.eye(k), 2 * np.eye(n), horizon, robust, x0),

@@ -45,7 +45,9 @@ def start_by_parameter():
 
 def float_times():
     m = base([0.1 * k for k in range(N + 1)])
-    m.motion = pyo.Constraint(list(m.u), rule=lambda m, t: m.x[m.t.next(t)] == 1.1 * m.x[t] + m.u[t])
+    m.motion = pyo.Constraint(
+        list(m.u), rule=lambda m, t: m.x[m.t.next(t)] == 1.1 * m.x[t] + m.u[t]
+    )
     m.cost = pyo.Objective(expr=tracking(m))
     return m
 
@@ -84,7 +86,9 @@ def cost_by_expressions():
 def cost_by_variables():
     m = moving(base())
     m.c, m.total = pyo.Var(range(N), within=pyo.NonNegativeReals), pyo.Var()
-    m.define = pyo.Constraint(range(N), rule=lambda m, t: m.c[t] == m.x[t + 1] ** 2 + 3 * m.u[t] ** 2)
+    m.define = pyo.Constraint(
+        range(N), rule=lambda m, t: m.c[t] == m.x[t + 1] ** 2 + 3 * m.u[t] ** 2
+    )
     m.add_up = pyo.Constraint(expr=m.total == sum(m.c.values()))
     m.cost = pyo.Objective(expr=m.total)
     return m
@@ -94,7 +98,9 @@ def cost_accumulated_over_time():
     m = moving(base())
     m.spent = pyo.Var(m.t)
     m.spent[0].fix(0)
-    m.add = pyo.Constraint(range(N), rule=lambda m, t: m.spent[t + 1] == m.spent[t] + m.x[t + 1] ** 2 + 3 * m.u[t] ** 2)
+    m.add = pyo.Constraint(
+        range(N), rule=lambda m, t: m.spent[t + 1] == m.spent[t] + m.x[t + 1] ** 2 + 3 * m.u[t] ** 2
+    )
     m.cost = pyo.Objective(expr=m.spent[N])
     return m
 
@@ -118,13 +124,17 @@ def deactivated_parts():
 
 def move_penalty():
     m = plain()
-    m.cost.expr += 2 * (m.u[0] - 0.3) ** 2 + sum(2 * (m.u[t] - m.u[t - 1]) ** 2 for t in range(1, N))
+    m.cost.expr += 2 * (m.u[0] - 0.3) ** 2 + sum(
+        2 * (m.u[t] - m.u[t - 1]) ** 2 for t in range(1, N)
+    )
     return m
 
 
 def move_penalty_multiplied_out():
     m = plain()
-    m.cost.expr += sum(9 * (m.u[t] ** 2 - 2 * m.u[t] * m.u[t - 1] + m.u[t - 1] ** 2) for t in range(1, N))
+    m.cost.expr += sum(
+        9 * (m.u[t] ** 2 - 2 * m.u[t] * m.u[t - 1] + m.u[t - 1] ** 2) for t in range(1, N)
+    )
     return m
 
 
@@ -136,7 +146,9 @@ def rate_limit():
 
 def dead_time():
     m = base()
-    m.motion = pyo.Constraint(range(N), rule=lambda m, t: m.x[t + 1] == 0.9 * m.x[t] + (m.u[t - 2] if t >= 2 else 0.1))
+    m.motion = pyo.Constraint(
+        range(N), rule=lambda m, t: m.x[t + 1] == 0.9 * m.x[t] + (m.u[t - 2] if t >= 2 else 0.1)
+    )
     m.cost = pyo.Objective(expr=tracking(m))
     return m
 
@@ -149,7 +161,9 @@ def move_blocking():
 
 def short_control_horizon():
     m = base(inputs=range(3))
-    m.motion = pyo.Constraint(range(N), rule=lambda m, t: m.x[t + 1] == 1.1 * m.x[t] + m.u[min(t, 2)])
+    m.motion = pyo.Constraint(
+        range(N), rule=lambda m, t: m.x[t + 1] == 1.1 * m.x[t] + m.u[min(t, 2)]
+    )
     m.cost = pyo.Objective(expr=tracking(m))
     return m
 
@@ -198,13 +212,17 @@ def algebraic_output():
     m = moving(base())
     m.y = pyo.Var(m.t, bounds=(0.9, None))
     m.output = pyo.Constraint(m.t, rule=lambda m, t: m.y[t] == 2 * m.x[t] - 1)
-    m.cost = pyo.Objective(expr=sum(y**2 for y in m.y.values()) + 9 * sum(u**2 for u in m.u.values()))
+    m.cost = pyo.Objective(
+        expr=sum(y**2 for y in m.y.values()) + 9 * sum(u**2 for u in m.u.values())
+    )
     return m
 
 
 def economic():
     m = moving(base())
-    m.cost = pyo.Objective(expr=sum((1 + np.cos(2.0 * t)) * m.u[t] - 0.1 * m.x[t + 1] for t in range(N)))
+    m.cost = pyo.Objective(
+        expr=sum((1 + np.cos(2.0 * t)) * m.u[t] - 0.1 * m.x[t + 1] for t in range(N))
+    )
     m.floor = pyo.Constraint(range(1, N + 1), rule=lambda m, t: m.x[t] >= 1)
     return m
 
@@ -231,11 +249,38 @@ def cross_term():
 
 
 STYLES = [
-    *(plain, start_by_parameter, float_times, backward_inputs, input_at_every_time, constraint_list),
-    *(cost_by_expressions, cost_by_variables, cost_accumulated_over_time, maximised, deactivated_parts),
-    *(move_penalty, move_penalty_multiplied_out, rate_limit, dead_time, move_blocking, short_control_horizon),
+    *(
+        plain,
+        start_by_parameter,
+        float_times,
+        backward_inputs,
+        input_at_every_time,
+        constraint_list,
+    ),
+    *(
+        cost_by_expressions,
+        cost_by_variables,
+        cost_accumulated_over_time,
+        maximised,
+        deactivated_parts,
+    ),
+    *(
+        move_penalty,
+        move_penalty_multiplied_out,
+        rate_limit,
+        dead_time,
+        move_blocking,
+        short_control_horizon,
+    ),
     *(terminal_equality, terminal_fix, own_slacks, one_slack_for_the_horizon, linear_budget),
-    *(quadratic_budget, algebraic_output, economic, absolute_values, setpoint_on_a_limit, cross_term),
+    *(
+        quadratic_budget,
+        algebraic_output,
+        economic,
+        absolute_values,
+        setpoint_on_a_limit,
+        cross_term,
+    ),
 ]
 
 
@@ -244,7 +289,10 @@ STYLES = [
 def test_tree_and_one_step_give_the_move_of_a_direct_solve(style, penalty):
     m = style()
     before, direct = picture(m), solved_directly(m)
-    move, cost = next(iter(direct.u.values())).value, next(direct.component_data_objects(pyo.Objective, active=True))()
+    move, cost = (
+        next(iter(direct.u.values())).value,
+        next(direct.component_data_objects(pyo.Objective, active=True))(),
+    )
     problem = ctg.Problem(m, m.t, [m.x], [m.u], penalty=penalty, region=([1], [2]))
 
     assert problem.problem_class != "NLP"
@@ -260,7 +308,12 @@ def test_tree_and_one_step_give_the_move_of_a_direct_solve(style, penalty):
 
 @pytest.mark.parametrize(
     ("style", "lifted"),
-    [(plain, ()), (rate_limit, ("u[0]",)), (dead_time, ("u[0]",)), (quadratic_budget, ("left of budget",))],
+    [
+        (plain, ()),
+        (rate_limit, ("u[0]",)),
+        (dead_time, ("u[0]",)),
+        (quadratic_budget, ("left of budget",)),
+    ],
 )
 def test_what_crosses_the_cut_is_lifted(style, lifted):
     m = style()
@@ -306,7 +359,9 @@ def test_horizon_of_one_with_only_a_terminal_cost(weights):
     m.x, m.u, m.d = pyo.Var(m.t), pyo.Var([0]), pyo.Param(initialize=0, mutable=True)
     m.motion = pyo.Constraint(expr=m.x[1] == m.x[0] + m.u[0] + m.d)
     m.cost = pyo.Objective(expr=m.x[1] ** 2)
-    problem = ctg.Problem(m, m.t, [m.x], [m.u], ctg.Uncertainty([m.d], [[1], [-3]], weights), region=([-2], [2]))
+    problem = ctg.Problem(
+        m, m.t, [m.x], [m.u], ctg.Uncertainty([m.d], [[1], [-3]], weights), region=([-2], [2])
+    )
     mean = weights[0] - 3 * weights[1]
     for controller in (full(problem), short(problem, learn(problem))):
         step = controller.solve([2.0])

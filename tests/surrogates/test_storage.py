@@ -43,7 +43,9 @@ def test_files_of_version_1_still_open_and_match_their_model(kind):
     loaded = ctg.load(DATA / f"version-1-{kind}.ctg")
     assert loaded(expected["points"]) == pytest.approx(expected[kind]["values"], rel=1e-12)
     controller = short(small_problem(), loaded)
-    assert [controller(x)[0] for x in expected["points"]] == pytest.approx(expected[kind]["moves"], abs=1e-7)
+    assert [controller(x)[0] for x in expected["points"]] == pytest.approx(
+        expected[kind]["moves"], abs=1e-7
+    )
 
 
 def test_failed_save_leaves_the_old_file(cuts, tmp_path, monkeypatch):
@@ -62,7 +64,12 @@ def test_failed_save_leaves_the_old_file(cuts, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(
     ("content", "cause"),
-    [(b"", "empty"), (SAMPLE.read_bytes()[:900], "cut off"), (b"x,y\n1,2\n", "not a pyomo-ctg"), (pickle.dumps([1]), "not a pyomo-ctg")],
+    [
+        (b"", "empty"),
+        (SAMPLE.read_bytes()[:900], "cut off"),
+        (b"x,y\n1,2\n", "not a pyomo-ctg"),
+        (pickle.dumps([1]), "not a pyomo-ctg"),
+    ],
     ids=["empty", "cut", "text", "pickle"],
 )
 def test_unusable_file(content, cause, tmp_path):
@@ -115,11 +122,17 @@ def test_damaged_bytes_are_refused_or_harmless(tmp_path, data):
 def test_any_header_is_refused_or_usable(tmp_path, data):
     def edit(entry, _):
         while True:
-            key = data.draw(st.sampled_from(list(entry) if isinstance(entry, dict) else range(len(entry))))
-            if not (isinstance(entry[key], dict | list) and entry[key] and data.draw(st.integers(0, 3))):
+            key = data.draw(
+                st.sampled_from(list(entry) if isinstance(entry, dict) else range(len(entry)))
+            )
+            if not (
+                isinstance(entry[key], dict | list) and entry[key] and data.draw(st.integers(0, 3))
+            ):
                 break
             entry = entry[key]
-        entry[key] = data.draw(st.sampled_from([None, -1, 0, 3, 1e308, np.nan, "x", [], {}, [2], True]))
+        entry[key] = data.draw(
+            st.sampled_from([None, -1, 0, 3, 1e308, np.nan, "x", [], {}, [2], True])
+        )
 
     try:
         loaded = ctg.load(rewritten(tmp_path / "bad.ctg", edit))

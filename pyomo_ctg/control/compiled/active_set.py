@@ -18,7 +18,7 @@ _MOST_CHANGES = 400
 def value_of(pool: Pool, row: int, v: np.ndarray) -> float:
     total = pool.offsets[row]
     for j in range(len(pool.whiten)):
-        total += pool.rows[row, j] * v[j]
+        total += pool.rows[j, row] * v[j]
     return total
 
 
@@ -58,7 +58,7 @@ def restart(pool: Pool, hessian: np.ndarray, gradient: np.ndarray, v: np.ndarray
         is_key = pool.groups[row] != HARD and pool.keys[pool.groups[row]] == row
         pool.duals[row] = 1.0 if is_key else 0.0
         for j in range(count if is_key else 0):
-            total[j] += pool.rows[row, j]
+            total[j] += pool.rows[j, row]
     for i in range(count):
         along = 0.0
         for j in range(i + 1):
@@ -72,16 +72,23 @@ def restart(pool: Pool, hessian: np.ndarray, gradient: np.ndarray, v: np.ndarray
 def settle(pool: Pool, v: np.ndarray) -> bool:
     """Move until no pooled row is in excess. False if they cannot all hold, or on a cycle."""
     for _ in range(_MOST_CHANGES):
-        for row in range(pool.counts[0]):
-            pool.values[row] = value_of(pool, row, v)
+        size, values = pool.counts[0], pool.values
+        for row in range(size):
+            values[row] = pool.offsets[row]
+        for j in range(len(pool.whiten)):
+            for row in range(size):
+                values[row] += pool.rows[j, row] * v[j]
         worst, most = np.int64(-1), 0.0
-        for row in range(pool.counts[0]):
-            excess, tolerance = pool.values[row], pool.tolerances[row]
-            if pool.groups[row] != HARD:
+        for row in range(size):
+            if pool.groups[row] == HARD:
+                # First, since a hard row ends a long flight along a flat direction at once.
+                excess, tolerance, urgency = values[row], pool.tolerances[row], 1e6
+            else:
                 key = pool.keys[pool.groups[row]]
-                excess, tolerance = excess - pool.values[key], tolerance + pool.tolerances[key]
-            if excess > tolerance and pool.duals[row] == 0 and excess > most:
-                worst, most = row, excess
+                excess, urgency = values[row] - values[key], 1.0
+                tolerance = pool.tolerances[row] + pool.tolerances[key]
+            if urgency * excess > most and excess > tolerance and pool.duals[row] == 0:
+                worst, most = row, urgency * excess
         if worst < 0:
             return True
         if not _bring_in(pool, worst, v):
@@ -162,7 +169,7 @@ def _orthogonalise(pool: Pool, place: int) -> float:
     for i in range(count):
         entry = 0.0
         for j in range(i + 1):
-            entry += pool.whiten[i, j] * (pool.rows[row, j] - has_key * pool.rows[key, j])
+            entry += pool.whiten[i, j] * (pool.rows[j, row] - has_key * pool.rows[j, key])
         basis[place, i] = entry
         whole += entry * entry
     for earlier in range(place):
@@ -217,8 +224,8 @@ def is_confirmed(pool: Pool, hessian: np.ndarray, gradient: np.ndarray, v: np.nd
         for j in range(len(gradient)):
             residual += hessian[i, j] * v[j]
         for row in range(pool.counts[0]):
-            residual += pool.duals[row] * pool.rows[row, i]
-            size += abs(pool.duals[row] * pool.rows[row, i])
+            residual += pool.duals[row] * pool.rows[i, row]
+            size += abs(pool.duals[row] * pool.rows[i, row])
         if not abs(residual) <= 1e-7 + 1e-11 * size:
             return False
     for i in range(pool.counts[1]):

@@ -10,7 +10,16 @@ from __future__ import annotations
 import numpy as np
 
 from pyomo_ctg.control.compiled.active_set import excess_of, is_confirmed, restart, settle, value_of
-from pyomo_ctg.control.compiled.layout import POOL, Pool, Reduced, Scratch, compiled, entry_point, inlined, vectorised
+from pyomo_ctg.control.compiled.layout import (
+    POOL,
+    Pool,
+    Reduced,
+    Scratch,
+    compiled,
+    entry_point,
+    inlined,
+    vectorised,
+)
 from pyomo_ctg.control.compiled.scan import (
     ADDED,
     FULL,
@@ -26,7 +35,8 @@ from pyomo_ctg.control.compiled.scan import (
 OPTIMAL, OUTSIDE_REGION, NOT_FINITE, UNCONFIRMED = range(4)
 _MOST_ROUNDS = 80
 _PATIENCE = 14  # rounds of plain Newton steps, before the measures against cycling start
-_STATIONARY = 1e-9
+_SAME_POINT = 1e-11
+_STATIONARY = 1e-8
 
 
 @entry_point
@@ -66,7 +76,7 @@ def report(data: Reduced, pool: Pool, scratch: Scratch, out: np.ndarray) -> None
             pull = max(scratch.hinges[1, hinge], 0.0) * data.hinges[i, hinge]
             slope, cost = slope + pull, cost + pull * v[i] / 2
         for row in range(pool.counts[0]):
-            slope += pool.duals[row] * pool.rows[row, i]
+            slope += pool.duals[row] * pool.rows[i, row]
         out[1 + i], out[1 + width + i] = slope, v[i]
     for group in range(len(pool.keys)):
         level = value_of(pool, pool.keys[group], v) if pool.keys[group] >= 0 else 0.0
@@ -80,7 +90,7 @@ def _solve(data: Reduced, pool: Pool, scratch: Scratch) -> bool:
     v, count = scratch.v, len(data.damping)
     is_curved = len(data.curves) + data.hinges.shape[1] > 0
     for i in range(count):
-        v[i] = 0.0
+        v[i] = data.start[i]
         is_curved |= data.damping[i, i] > 0
     for group in range(len(pool.keys)):
         pool.keys[group] = -1
@@ -92,7 +102,7 @@ def _solve(data: Reduced, pool: Pool, scratch: Scratch) -> bool:
     combine(data.hinges, v, count, len(v), scratch.hinges, 0)
     combine(data.hinges, v, 0, count, scratch.hinges, 1)
 
-    outcome, damping = NEW_KEY, 1e-4
+    outcome, damping, has_scanned = NEW_KEY, 1e-4, False
     for turn in range(_MOST_ROUNDS):
         if is_curved or turn == 0:
             _expand(data, pool, scratch, damping, turn > _PATIENCE)
@@ -105,7 +115,16 @@ def _solve(data: Reduced, pool: Pool, scratch: Scratch) -> bool:
             if not settle(pool, v):
                 return False
             outcome = scan_rows(data, pool, scratch)
-        outcome = max(outcome, scan_tables(data, pool, scratch))
+        shift = 0.0
+        for i in range(count):
+            shift += abs(v[i] - scratch.scanned[i])
+        if not has_scanned or not shift <= _SAME_POINT:
+            # The first point is only a guess, so in a large table any high cut will do.
+            is_rough = turn == 0 and len(data.cuts) > 32
+            outcome = max(outcome, scan_tables(data, pool, scratch, is_rough), ADDED * is_rough)
+            has_scanned = not is_rough
+            for i in range(count):
+                scratch.scanned[i] = v[i]
         if outcome == FULL:
             return False
         is_exact = not is_curved or _is_expansion_exact(data, pool, scratch, damping)
@@ -136,18 +155,18 @@ def _expand(data: Reduced, pool: Pool, scratch: Scratch, damping: float, keep: b
         scratch.curvatures[curve] = pool.duals[curve]
         if keep and pool.counts[0] < POOL:
             for j in range(len(v)):
-                pool.rows[pool.counts[0], j] = pool.rows[curve, j]
+                pool.rows[j, pool.counts[0]] = pool.rows[j, curve]
             describe(pool, pool.counts[0], data.curve_groups[curve], v)
             pool.counts[0] += 1
         for j in range(len(v)):
-            pool.rows[curve, j] = data.curves[curve, j]
+            pool.rows[j, curve] = data.curves[curve, j]
     for square in range(len(data.factors)):
         curve, factor, root = data.owners[square], data.factors[square], 0.0
         for j in range(len(v)):
             root += factor[j] * v[j]
         for j in range(len(v)):
-            pool.rows[curve, j] += 2 * root * factor[j]
-        pool.rows[curve, len(v) - 1] -= root * root
+            pool.rows[j, curve] += 2 * root * factor[j]
+        pool.rows[len(v) - 1, curve] -= root * root
         for i in range(count):
             for j in range(count):
                 bend = 2 * scratch.curvatures[curve] * factor[i] * factor[j]
@@ -203,7 +222,7 @@ def _is_expansion_exact(data: Reduced, pool: Pool, scratch: Scratch, damping: fl
         error += abs(drag)
     for curve in range(len(data.curves)):
         excess, tolerance = excess_of(pool, curve, v)
-        dual = max(pool.duals[curve], scratch.curvatures[curve])
+        surprise = abs(pool.duals[curve] - scratch.curvatures[curve])
         for square in range(len(data.factors)):
             if data.owners[square] == curve:
                 root, size = 0.0, 0.0
@@ -211,7 +230,7 @@ def _is_expansion_exact(data: Reduced, pool: Pool, scratch: Scratch, damping: fl
                     root += data.factors[square, j] * (v[j] - scratch.previous[j])
                     size += abs(data.factors[square, j])
                 excess += root * root
-                error += dual * size * abs(root) / 10
+                error += 2 * surprise * size * abs(root)
         if not excess <= 2 * tolerance:
             return False
     return error <= _STATIONARY

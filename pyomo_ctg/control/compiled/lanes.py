@@ -1,8 +1,9 @@
-"""Sixteen cuts or ceilings at once, as SIMD instructions.
+"""A block of cuts or ceilings at once, as SIMD instructions.
 
-Numba leaves loops this short scalar, so they are written as LLVM vectors. LLVM splits those to
-suit any processor. In both functions ``table[block]`` has one column per lane, and the result is
-the largest of the lanes, which are written to ``out``.
+Numba leaves loops this short scalar, so they are written as LLVM vectors, which LLVM splits to
+suit any processor. Both functions take ``(table, block, point, level, out)``, where
+``table[block]`` has one column per lane. They write the lanes to ``out``. They return the highest
+value, a bit mask of the lanes that reach it, and one of the lanes above ``level``.
 """
 
 from __future__ import annotations
@@ -26,7 +27,7 @@ def _summing(rows_per_entry: int, term: Callable[..., Any]) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: list) -> Any:
         table, point, out = (
-            context.make_array(signature.args[i])(context, builder, arguments[i]) for i in (0, 2, 3)
+            context.make_array(signature.args[i])(context, builder, arguments[i]) for i in (0, 2, 4)
         )
         first = builder.mul(arguments[1], builder.extract_value(table.shape, 1))
         rows = builder.gep(builder.bitcast(table.data, _LANES.as_pointer()), [first])
@@ -34,15 +35,29 @@ def _summing(rows_per_entry: int, term: Callable[..., Any]) -> Any:
         with cgutils.for_range(builder, point.nitems) as loop:
             number = loop.index.type
             own = builder.gep(rows, [builder.mul(loop.index, number(rows_per_entry))])
-            lanes = [builder.load(builder.gep(own, [number(1 + i)]), align=8) for i in range(rows_per_entry)]
+            lanes = [
+                builder.load(builder.gep(own, [number(1 + i)]), align=8)
+                for i in range(rows_per_entry)
+            ]
             x = _spread(builder, builder.load(builder.gep(point.data, [loop.index])))
-            builder.store(builder.fadd(builder.load(total), term(builder, x, *lanes), flags=_FUSED), total)
+            builder.store(
+                builder.fadd(builder.load(total), term(builder, x, *lanes), flags=_FUSED), total
+            )
         result = builder.load(total)
         builder.store(result, builder.bitcast(out.data, _LANES.as_pointer()), align=8)
-        return _call(builder, "vector.reduce.fmax", ir.DoubleType(), result)
+        highest = _call(builder, "vector.reduce.fmax", ir.DoubleType(), result)
+        masks = [
+            builder.fcmp_unordered(test, result, _spread(builder, value))
+            for test, value in ((">=", highest), (">", arguments[3]))
+        ]
+        bits = [builder.zext(builder.bitcast(m, ir.IntType(BLOCK)), ir.IntType(64)) for m in masks]
+        return context.make_tuple(builder, signature.return_type, [highest, *bits])
 
-    def typed(typing_context: Any, table: Any, block: Any, point: Any, out: Any) -> tuple:
-        return numba.float64(table, numba.intp, point, out), generate
+    def typed(
+        typing_context: Any, table: Any, block: Any, point: Any, level: Any, out: Any
+    ) -> tuple:
+        result = numba.types.Tuple([numba.float64, numba.int64, numba.int64])
+        return result(table, numba.intp, point, numba.float64, out), generate
 
     typed.__name__ = typed.__qualname__ = term.__name__  # Numba tells intrinsics apart by name
     return intrinsic(typed)

@@ -9,7 +9,7 @@ import numba
 import numpy as np
 
 BLOCK = 16  # cuts, or ceilings over cuts, that are read at once
-_OFFERS = 2  # cuts of one table that join the pool in one round
+_DEEPEST = 16  # levels in the tree over a table
 POOL = 600  # rows that one step may gather
 HARD = -1  # the group of a row that must hold
 
@@ -35,6 +35,7 @@ class Reduced(NamedTuple):
 
     cost: np.ndarray
     damping: np.ndarray  # the projection onto the directions in which the cost is flat
+    start: np.ndarray  # the unknowns about which the first round expands
     rows: np.ndarray  # one column each, so that loops over rows are vectorised
     row_groups: np.ndarray
     hinges: np.ndarray  # one column each
@@ -55,7 +56,7 @@ class Reduced(NamedTuple):
 class Pool(NamedTuple):
     """The rows that matter in this step, and the active set among them."""
 
-    rows: np.ndarray  # over v
+    rows: np.ndarray  # one column each, over v
     offsets: np.ndarray  # the part of each row that does not depend on the unknowns
     tolerances: np.ndarray
     groups: np.ndarray
@@ -73,14 +74,14 @@ class Pool(NamedTuple):
 class Scratch(NamedTuple):
     v: np.ndarray
     previous: np.ndarray
+    scanned: np.ndarray  # the unknowns at the last exact scan of the tables
     hessian: np.ndarray
     gradient: np.ndarray
     curvatures: np.ndarray  # the dual with which each curve entered the Hessian
     point: np.ndarray
     lanes: np.ndarray
-    pending: np.ndarray  # the stack of a search through a table
+    stack: np.ndarray  # of a search through a table
     tops: np.ndarray  # the ceiling of each entry on it
-    found: np.ndarray
     rows: np.ndarray  # offsets, values
     hinges: np.ndarray  # offsets, values, whether on
 
@@ -88,7 +89,7 @@ class Scratch(NamedTuple):
 def workspace(data: Reduced, groups: int) -> tuple[Pool, Scratch]:
     count, width = len(data.damping), len(data.cost)
     pool = Pool(
-        rows=np.zeros((POOL, width)),
+        rows=np.zeros((width, POOL)),
         offsets=np.zeros(POOL),
         tolerances=np.zeros(POOL),
         groups=np.zeros(POOL, np.int64),
@@ -110,9 +111,9 @@ def workspace(data: Reduced, groups: int) -> tuple[Pool, Scratch]:
         curvatures=np.zeros(len(data.curves)),
         point=np.zeros(data.maps.shape[1]),
         lanes=np.zeros(BLOCK),
-        pending=np.zeros(BLOCK**2, np.int64),
-        tops=np.zeros(BLOCK**2),
-        found=np.zeros(_OFFERS, np.int64),
+        stack=np.zeros(BLOCK * _DEEPEST, np.int64),
+        tops=np.zeros(BLOCK * _DEEPEST),
+        scanned=np.zeros(count),
         rows=np.zeros((2, data.rows.shape[1])),
         hinges=np.zeros((3, data.hinges.shape[1])),
     )

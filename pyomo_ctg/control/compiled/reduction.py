@@ -130,14 +130,16 @@ class _Assembler:
         own = self.cost[:count]
         self.unit = float(max(np.abs(own[:, [*range(count), -1]]).max(initial=0), 1e-6))
 
-    def assemble(self, is_level: np.ndarray, is_hinge: np.ndarray, conditions: np.ndarray) -> Reduction:
+    def assemble(
+        self, is_level: np.ndarray, is_hinge: np.ndarray, conditions: np.ndarray
+    ) -> Reduction:
         program, matrix, recover, unit = self.program, self.limits.matrix, self.recover, self.unit
         levels, width = np.flatnonzero(is_level), recover.shape[1]
         sizes = np.diff(self.by_column.indptr)[levels]
         is_table = (sizes > _SMALL_GROUP + 1) | ~np.isfinite(program.floor[levels])
         tables, soft = levels[is_table], levels[~is_table]
 
-        # The scale that turns each row into a cost, the group that it joins, and that group's floor.
+        # For each row: the scale that makes it a cost, its group, and that group's floor.
         scales, groups = np.zeros(matrix.shape[0]), np.full(matrix.shape[0], HARD)
         floors = np.zeros(matrix.shape[0])
         is_flat = np.ones(matrix.shape[0], bool)
@@ -171,6 +173,7 @@ class _Assembler:
         arrays = {
             "cost": self.cost / unit,
             "damping": flat_directions @ flat_directions.T,
+            "start": np.zeros(self.count),
             "rows": np.vstack([dense, conditions, -conditions]).T,
             "row_groups": np.append(groups[flat], np.full(2 * len(conditions), HARD)),
             "hinges": (over_v(hinge_rows) * scales[hinge_rows, None]).T,
@@ -203,13 +206,23 @@ class _Assembler:
             inputs = np.setdiff1d(own.indices, [column, one])
             read.append((inputs, own[:, [one, *inputs]].toarray() / slopes[:, None]))
         forest = Forest(max([1, *(len(inputs) for inputs, _ in read)]))
-        maps, roots = np.zeros((len(read), forest.size, self.recover.shape[1])), np.zeros(len(read), int)
+        maps, roots = (
+            np.zeros((len(read), forest.size, self.recover.shape[1])),
+            np.zeros(len(read), int),
+        )
         for table, (inputs, cuts) in enumerate(read):
-            roots[table], rotation = forest.add(np.pad(cuts, ((0, 0), (0, forest.size - len(inputs)))))
+            roots[table], rotation = forest.add(
+                np.pad(cuts, ((0, 0), (0, forest.size - len(inputs))))
+            )
             maps[table] = rotation[:, : len(inputs)] @ self.recover[inputs]
         return {"maps": maps, "roots": roots, **forest.arrays()}
 
 
 def _packed(array: np.ndarray) -> np.ndarray:
     # One memory layout and two types, so that the kernel is compiled only once.
-    return np.array(array, dtype=np.int64 if array.dtype.kind == "i" else np.float64, order="C")
+    kind = np.int64 if array.dtype.kind == "i" else np.float64
+    # Starting on a cache line, a vector of lanes is read in one piece.
+    room = np.empty(array.size + 8, kind)
+    packed = room[-room.ctypes.data % 64 // 8 :][: array.size].reshape(array.shape)
+    packed[...] = array
+    return packed

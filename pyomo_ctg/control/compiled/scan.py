@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
 
 from pyomo_ctg.control.compiled.active_set import excess_of, value_of
 from pyomo_ctg.control.compiled.lanes import ceilings, heights
@@ -10,6 +11,7 @@ from pyomo_ctg.control.compiled.layout import BLOCK, HARD, POOL, Pool, Reduced, 
 
 # What a scan did. The larger number wins.
 NOTHING, ADDED, NEW_KEY, FULL = range(4)
+_ROUGH = 3  # blocks that a rough search opens
 
 
 @compiled
@@ -37,9 +39,9 @@ def describe(pool: Pool, row: int, group: int, v: np.ndarray) -> None:
     offset, size = 0.0, 0.0
     for j in range(len(v)):
         if j < len(pool.whiten):
-            size += abs(pool.rows[row, j])
+            size += abs(pool.rows[j, row])
         else:
-            offset += pool.rows[row, j] * v[j]
+            offset += pool.rows[j, row] * v[j]
     pool.offsets[row], pool.groups[row] = offset, group
     pool.tolerances[row] = (1e-9 if group == HARD else 1e-12) + 1e-12 * (size + abs(offset))
 
@@ -49,8 +51,8 @@ def open_group(pool: Pool, group: int) -> None:
     """Give a soft limit its first key, the row of zeros."""
     if group != HARD and pool.keys[group] < 0:
         row = pool.counts[0]
-        for j in range(pool.rows.shape[1]):
-            pool.rows[row, j] = 0.0
+        for j in range(len(pool.rows)):
+            pool.rows[j, row] = 0.0
         pool.offsets[row], pool.tolerances[row], pool.duals[row] = 0.0, 0.0, 1.0
         pool.groups[row], pool.keys[group] = group, row
         pool.counts[0] += 1
@@ -65,7 +67,7 @@ def _offer(pool: Pool, group: int, v: np.ndarray) -> int:
     if group != HARD and pool.keys[group] < 0:
         outcome, pool.keys[group], pool.duals[row] = NOTHING, row, 1.0
         for j in range(len(pool.whiten)):
-            if pool.rows[row, j]:
+            if pool.rows[j, row]:
                 outcome = NEW_KEY
     else:
         excess, tolerance = excess_of(pool, row, v)
@@ -85,15 +87,15 @@ def scan_rows(data: Reduced, pool: Pool, scratch: Scratch) -> int:
                 return FULL
             open_group(pool, data.row_groups[i])
             for j in range(len(v)):
-                pool.rows[pool.counts[0], j] = data.rows[j, i]
+                pool.rows[j, pool.counts[0]] = data.rows[j, i]
             outcome = max(outcome, _offer(pool, data.row_groups[i], v))
     return outcome
 
 
 @compiled
-def scan_tables(data: Reduced, pool: Pool, scratch: Scratch) -> int:
-    """Read each table at its point, and offer the pool its highest cuts."""
-    v, point, found, outcome = scratch.v, scratch.point, scratch.found, NOTHING
+def scan_tables(data: Reduced, pool: Pool, scratch: Scratch, is_rough: bool) -> int:
+    """Read each table at its point, and offer the pool its highest cut."""
+    v, point, outcome = scratch.v, scratch.point, NOTHING
     for table in range(len(data.weights)):
         for k in range(len(point)):
             entry = 0.0
@@ -104,51 +106,42 @@ def scan_tables(data: Reduced, pool: Pool, scratch: Scratch) -> int:
         if pool.keys[table] >= 0:
             level = value_of(pool, pool.keys[table], v) / data.weights[table]
             level += 1e-13 * abs(level)
-        records = _search(data, scratch, data.roots[table], level)
-        for record in range(records - 1, max(records - len(found), 0) - 1, -1):
-            if pool.counts[0] == POOL:
-                return FULL
-            cut, row = found[record % len(found)], pool.counts[0]
-            for j in range(len(v)):
-                entry = data.cuts[cut // BLOCK, 0, cut % BLOCK] if j == len(v) - 1 else 0.0
-                for k in range(len(point)):
-                    entry += data.cuts[cut // BLOCK, 1 + k, cut % BLOCK] * data.maps[table, k, j]
-                pool.rows[row, j] = data.weights[table] * entry
-            outcome = max(outcome, _offer(pool, table, v))
+        cut, row = _search(data, scratch, data.roots[table], level, is_rough), pool.counts[0]
+        if cut < 0:
+            continue
+        if row == POOL:
+            return FULL
+        block, lane, weight = cut // BLOCK, cut % BLOCK, data.weights[table]
+        for j in range(len(v)):
+            entry = data.cuts[block, 0, lane] if j == len(v) - 1 else 0.0
+            for k in range(len(point)):
+                entry += data.cuts[block, 1 + k, lane] * data.maps[table, k, j]
+            pool.rows[j, row] = weight * entry
+        outcome = max(outcome, _offer(pool, table, v))
     return outcome
 
 
 @compiled
-def _search(data: Reduced, scratch: Scratch, root: int, best: float) -> int:
-    """Branch and bound for the highest cut. Return how often ``best`` was beaten.
-
-    The last few cuts that beat it are in ``found``. Those before the highest are its neighbours,
-    which the next round is likely to need.
-    """
-    pending, tops, lanes, point = scratch.pending, scratch.tops, scratch.lanes, scratch.point
-    pending[0], tops[0] = root, np.inf
-    count, records = np.int64(1), np.int64(0)
-    while count:
+def _search(data: Reduced, scratch: Scratch, root: int, best: float, is_rough: bool) -> int:
+    """Branch and bound for the highest cut above ``best``, or -1. A rough one stops early."""
+    stack, tops, lanes, point = scratch.stack, scratch.tops, scratch.lanes, scratch.point
+    stack[0], tops[0] = root, np.inf
+    count, found, patience = np.int64(1), np.int64(-1), np.int64(_ROUGH if is_rough else -1)
+    while count and patience:
         count -= 1
-        place = pending[count]
+        place = stack[count]
         if tops[count] <= best:
             continue
         if place >= 0:
-            height = heights(data.cuts, place, point, lanes)
-            if height > best:
-                lane = 0
-                while lane < BLOCK - 1 and lanes[lane] != height:
-                    lane += 1
-                scratch.found[records % len(scratch.found)] = place * BLOCK + lane
-                best, records = height, records + 1
+            height, highest, _ = heights(data.cuts, place, point, best, lanes)
+            found = place * BLOCK + trailing_zeros(highest) if height > best else found
+            best, patience = max(best, height), patience - 1
             continue
-        highest = ceilings(data.envelopes, ~place, point, lanes)
-        if highest > best:
-            likeliest = count
-            for lane in range(BLOCK):  # without branches, which could not be predicted
-                pending[count], tops[count] = data.children[~place, lane], lanes[lane]
-                likeliest = count if lanes[lane] == highest else likeliest
-                count += lanes[lane] > best
-            pending[likeliest], pending[count - 1] = pending[count - 1], pending[likeliest]
-            tops[likeliest], tops[count - 1] = tops[count - 1], tops[likeliest]
-    return records
+        _, highest, above = ceilings(data.envelopes, ~place, point, best, lanes)
+        # The highest branch goes on top, so that it raises the bar for the others.
+        for group in (above & ~highest, above & highest):
+            while group:
+                lane = trailing_zeros(group)
+                stack[count], tops[count] = data.children[~place, lane], lanes[lane]
+                group, count = group & (group - 1), count + 1
+    return found

@@ -18,6 +18,7 @@ from pyomo_ctg.solvers.program import Program, Solution
 from pyomo_ctg.solvers.scaling import Scaled, scale
 
 Pair = tuple[np.ndarray, np.ndarray]
+_NO_MOVES = np.zeros(0), np.zeros(0)
 HANDED_OVER = "optimal: general solver"
 
 
@@ -47,6 +48,8 @@ class CompiledSolver:
         self.step = functools.partial(_entry(kernel.step, self._state, 2), *self._state)
         self._report = functools.partial(_entry(kernel.report, self._state, 1), *self._state)
         self._report_size = 1 + 2 * width + reduction.groups
+        if self.step(scaled.centre[own].copy(), np.empty(self._moves)) <= kernel.OUTSIDE_REGION:
+            data.start[:] = self._state[2].v[:count]  # the optimum in the middle of the region
 
     def solve(self, arguments: np.ndarray) -> Solution:
         arguments = np.array(arguments, dtype=float).reshape(len(self._slope_units))
@@ -64,7 +67,7 @@ class CompiledSolver:
 def compile_program(
     program: Program,
     name: Callable[[int], str] | None = None,
-    move_limits: Pair = (np.zeros(0), np.zeros(0)),
+    move_limits: Pair = _NO_MOVES,
     region: Pair | None = None,
 ) -> CompiledSolver | MatrixSolver:
     """The compiled step if the program has few true unknowns, else a general solver."""

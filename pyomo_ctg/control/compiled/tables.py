@@ -51,7 +51,9 @@ class Forest:
         parts = _split(cuts, most)
         envelopes = np.zeros((1 + 3 * self.size, BLOCK))
         envelopes[0] = _NOWHERE
-        envelopes[:, : len(parts)] = _envelopes(np.array([p[np.arange(most) % len(p)] for p in parts]))
+        envelopes[:, : len(parts)] = _envelopes(
+            np.array([p[np.arange(most) % len(p)] for p in parts])
+        )
         children = [self._grow(part) for part in parts] + [0] * (BLOCK - len(parts))
         self._envelopes.append(envelopes)
         self._children.append(children)
@@ -75,7 +77,9 @@ def _envelopes(parts: np.ndarray) -> np.ndarray:
     """
     intercepts, slopes = parts[..., :1], parts[..., 1:]
     spread = slopes - slopes.mean(axis=1, keepdims=True)
-    anchors = -np.linalg.pinv(spread, rcond=1e-7) @ (intercepts - intercepts.mean(axis=1, keepdims=True))
+    anchors = -np.linalg.pinv(spread, rcond=1e-7) @ (
+        intercepts - intercepts.mean(axis=1, keepdims=True)
+    )
     rounding = 1e-14 * (np.abs(slopes) @ np.abs(anchors) + np.abs(intercepts))
     heights = (slopes @ anchors + intercepts + rounding).max(axis=1)
     low, high = slopes.min(axis=1), slopes.max(axis=1)

@@ -1,0 +1,88 @@
+"""What the benchmarks share: where results go, the reference answers, and timing side by side."""
+
+import json
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import pyomo_ctg as ctg
+from pyomo_ctg.control.interface import first_moves, spans_of
+from pyomo_ctg.solvers.backends import BACKENDS, able_backends
+from pyomo_ctg.solvers.extraction import extract
+
+RESULTS = Path("results")
+PLANTS = list(ctg.cases.CASES)
+
+
+def references(name):
+    """States, the full tree's moves there, and whether it keeps every limit."""
+    answers = json.loads((Path(__file__).parents[1] / "tests/data" / f"{name}.json").read_text())
+    x, u, violation = (np.array([a[key] for a in answers]) for key in ("x", "u", "violation"))
+    return x, u, violation < 1e-6
+
+
+def percent_errors(name, controller):
+    """At the feasible and at the infeasible reference states."""
+    x, u, is_feasible = references(name)
+    plant = ctg.cases.data(name)
+    ranges = np.subtract(plant["u_max"], plant["u_min"])
+    errors = 100 * np.max(np.abs([controller(state) for state in x] - u) / ranges, axis=1)
+    return errors[is_feasible], errors[~is_feasible]
+
+
+def saved(name, surrogate, seed=0):
+    """The cost-to-go that accuracy.py learned with the defaults, or a new one."""
+    path = RESULTS / f"{name}-{surrogate}-{seed}.ctg"
+    if not path.exists():
+        RESULTS.mkdir(exist_ok=True)
+        ctg.learn(ctg.cases.CASES[name](), surrogate, seed).save(path)
+    return ctg.load(path)
+
+
+def one_step(problem, cost_to_go):
+    return ctg.Controller(ctg.one_step_model(problem, cost_to_go))
+
+
+def tree_solvers(problem):
+    """PIQP and Clarabel on the full tree, with matrices prebuilt and nothing around the solve."""
+    model = ctg.tree_model(problem)
+    moves, spans = first_moves(model, problem), spans_of(model, problem)
+    program = extract(model, model.tree.nodes[0].state, moves, spans).program
+    return {
+        name: BACKENDS[name](program).solve for name in able_backends(program) if name != "daqp"
+    }
+
+
+def side_by_side(slow, fast, slow_states, fast_states):
+    """Seconds per call. The two kinds take turns, so that both meet the same load on the machine.
+
+    A fast function is timed at each of its states once per turn, and keeps the median over turns.
+    """
+    times = {name: [] for name in slow | fast}
+    for state in slow_states:
+        for name, function in slow.items():
+            times[name].append(_timed(function, state))
+        for name, function in fast.items():
+            times[name].append([_timed(function, x) for x in fast_states])
+    return {
+        name: np.median(t, axis=0) if name in fast else np.array(t) for name, t in times.items()
+    }
+
+
+def _timed(function, x):
+    began = time.perf_counter()
+    function(x)
+    return time.perf_counter() - began
+
+
+def publish(rows, name):
+    table = pd.DataFrame(rows)
+    RESULTS.mkdir(exist_ok=True)
+    table.to_csv(RESULTS / f"{name}.csv", index=False)
+    print(
+        table.to_string(index=False, float_format="{:.4g}".format, na_rep="-"),
+        end="\n\n",
+        flush=True,
+    )

@@ -1,0 +1,37 @@
+"""The recursive method: the tanks branched at each of 20 steps, and the tanks as shipped."""
+
+import resource
+import time
+
+from common import one_step, percent_errors, publish
+
+import pyomo_ctg as ctg
+
+rows = []
+for label, problem in (
+    ("tanks, 4^20 scenarios", ctg.cases.tanks(20, robust_horizon=20)),
+    ("tanks", ctg.cases.tanks()),
+):
+    began = time.perf_counter()
+    cost_to_go = ctg.learn(problem, method="recursive", validation=0, progress=False)
+    seconds, bounds = time.perf_counter() - began, cost_to_go.bounds
+    controller = one_step(problem, cost_to_go)
+    rows.append(
+        {
+            "plant": label,
+            "seconds": seconds,
+            "GB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20,
+            "stopped by": cost_to_go.training.stopped_by,
+            "bound": bounds.bound,
+            "simulated": bounds.simulated,
+            "+/-": bounds.half_width,
+            "gap %": 100 * bounds.gap,
+            "broken in 5,000 steps": (
+                ctg.simulate(controller, steps=5000)["violation"] > 1e-6
+            ).sum(),
+            "mean error %": percent_errors("tanks", controller)[0].mean()
+            if label == "tanks"
+            else None,
+        }
+    )
+publish(rows, "recursive")

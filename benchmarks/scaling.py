@@ -1,0 +1,99 @@
+"""Time per step against branches, states and cuts; labelling against workers, samples and nodes."""
+
+import functools
+import time
+import tracemalloc
+
+import numpy as np
+from common import one_step, publish, side_by_side
+
+import pyomo_ctg as ctg
+from pyomo_ctg.learning.jobs import tree_jobs
+from pyomo_ctg.learning.workers import Workers
+from pyomo_ctg.surrogates.cuts import Cuts
+from pyomo_ctg.surrogates.quadratic import Quadratic
+
+rng = np.random.default_rng(0)
+
+
+def random_controller(branches=4, states=4, cuts=500):
+    """A random stable plant with two inputs. Its cuts are tangents of a sum of squared hinges."""
+    rng = np.random.default_rng(states)
+    A, ones = rng.normal(size=(states, states)), np.ones(states)
+    plant = {
+        "A": 0.95 * A / np.abs(np.linalg.eigvals(A)).max(),
+        "B": rng.normal(0, 0.5, (states, 2)),
+    }
+    plant |= {"Q": np.eye(states), "R": np.eye(2), "P": np.eye(states), "horizon": 2}
+    plant |= {"x_min": -3 * ones, "x_max": 3 * ones, "u_min": [-1, -1], "u_max": [1, 1]}
+    hinges, points = rng.normal(0, states**-0.5, (8, states)), rng.uniform(-2, 2, (cuts, states))
+    excess = np.maximum(points @ hinges.T - 0.5, 0)
+    tangents = Cuts.tangents(points, np.sum(excess**2, axis=1), 2 * excess @ hinges)
+    m = ctg.cases.build_model(plant)
+    noise = ctg.Uncertainty([m.d], rng.normal(0, 0.1, (branches, states)))
+    problem = ctg.Problem(m, m.t, [m.x], [m.u], noise)
+    return one_step(problem, ctg.CostToGo(tangents, Quadratic(3 * np.eye(states))))
+
+
+def step_times():
+    sweeps = {
+        "branches": (4, 16, 64, 256),
+        "states": (2, 4, 10, 20, 40),
+        "cuts": (100, 1000, 10_000),
+    }
+    for name, sizes in sweeps.items():
+        for size in sizes:
+            controller = random_controller(**{name: size})
+            points = list(rng.uniform(-2, 2, (100, len(controller.problem.state_names))))
+            seconds = side_by_side({}, {"step": controller}, range(9), points)["step"]
+            handed_over = sum(controller.solve(x).status != "optimal" for x in points)
+            yield {
+                "varied": name,
+                "size": size,
+                "solver": controller.solver,
+                "median us": 1e6 * np.median(seconds),
+                "handed over %": handed_over,
+            }
+
+
+def worker_times():
+    problem = ctg.cases.tanks()
+    points = rng.uniform(*problem.region, (400, 4))
+    job = tree_jobs(problem, 1, points, None)[0]
+    with Workers(1) as one, Workers(2) as two:
+        runs = {count: functools.partial(pool.run, job) for count, pool in ((1, one), (2, two))}
+        side_by_side(runs, {}, [points[:32]], [])  # starts the processes
+        times = side_by_side(runs, {}, [points] * 3, [])
+    for count, seconds in times.items():
+        yield {
+            "workers": count,
+            "labels per second": 400 / np.median(seconds),
+            "speed-up": np.median(times[1] / seconds),
+        }
+
+
+def growth():
+    for horizon, robust, samples in ((7, 2, 60), (7, 2, 600), (7, 4, 60)):
+        problem = ctg.cases.tanks(horizon, robust_horizon=robust)
+        points = rng.uniform(*problem.region, (samples, 4))
+        learn = functools.partial(
+            ctg.learn, problem, sampling=points, validation=0, workers=1, progress=False
+        )
+        began = time.perf_counter()
+        learn()
+        seconds = time.perf_counter() - began
+        tracemalloc.start()
+        learn()
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        yield {
+            "tail nodes": problem._count_nodes(1, horizon),
+            "samples": samples,
+            "seconds": seconds,
+            "Python MB": peak / 2**20,
+        }
+
+
+publish(step_times(), "step-scaling")
+publish(worker_times(), "workers")
+publish(growth(), "growth")
