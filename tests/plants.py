@@ -9,12 +9,12 @@ import pyomo.environ as pyo
 import pyomo_ctg as ctg
 
 DATA = Path(__file__).parent / "data"
-A, B = np.array([[1.0, 0.5], [0.0, 0.9]]), np.array([0.1, 0.5])
+A, B = np.array([[1.0, 0.5], [-0.2, 0.9]]), np.array([0.1, 0.5])
 NOISE = [[0.0, -0.1], [0.05, 0.1]]
 
 
 def cart(horizon=6, input_weight=2.0, top_speed=1.0):
-    """A cart with a limit on its speed and on its force."""
+    """A cart on a spring, with a limit on its speed and on its force."""
     m = pyo.ConcreteModel()
     m.t = pyo.RangeSet(0, horizon)
     m.x = pyo.Var(m.t, [0, 1], bounds=lambda m, t, i: (-top_speed, top_speed) if i else (-5, 5))

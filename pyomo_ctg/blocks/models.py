@@ -123,9 +123,9 @@ def _restore_names(model: Any, problem: Problem) -> None:
     members: dict[tuple[Path, str], dict] = defaultdict(dict)
     for symbol in problem._table.symbols:
         copies = model.tree._copies.get(symbol.number, ())
-        *above, (name, index) = symbol.path
+        above, (name, index) = symbol.path[:-1], symbol.path[-1]
         if len(copies) == 1:
-            members[tuple(above), name][_key(index)] = copies[0]
+            members[above, name][_key(index)] = copies[0]
     own = {"tree", "tail", "objective"}
     for (above, name), variables in members.items():
         if (above[0][0] if above else name) in own:

@@ -106,7 +106,8 @@ class _Grower:
         tree.nodes, tree.leaves = [], []
         tree.cost, tree.violation = pyo.Expression(), pyo.Expression()
         tree.slack = pyo.Var(pyo.Any, dense=False, bounds=(0, None), initialize=0.0)
-        tree._copies = self.copies = {}  # the Vars of each symbol, by its number
+        self.copies: dict[int, list] = {}  # the Vars of each symbol, by its number
+        tree._copies = self.copies
         self.fallback = dict(zip(problem.state_names, np.clip(0.0, *problem.region).tolist()))
 
     def plant(self, stage: Stage, depth: int) -> Node:

@@ -41,7 +41,7 @@ def build_model(plant: dict[str, Any]) -> pyo.ConcreteModel:
         return m.x[t + 1, i] == drift + sum(m.B[i, j] * m.u[t, j] for j in m.J) + m.d[t, i]
 
     def form(matrix: list[list[float]], v: Any, t: int) -> Any:
-        entries = zip(*np.nonzero(matrix))
+        entries = zip(*np.nonzero(np.array(matrix)))
         return sum(matrix[i][j] * v[t, int(i)] * v[t, int(j)] for i, j in entries)
 
     running = sum(form(Q, m.x, t) + form(R, m.u, t) for t in m.steps)

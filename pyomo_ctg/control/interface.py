@@ -30,7 +30,7 @@ def spans_of(model: Any, problem: Problem) -> list[Span]:
         if symbol.series in ranges
         for variable in model.tree._copies.get(symbol.number, ())
     ]
-    known = {id(variable): span for variable, *span in spans}
+    known = {id(variable): (centre, spread) for variable, centre, spread in spans}
     for leaf in model.tree.leaves if model.component("tail") is not None else ():
         for copy, original in zip(model.tail[leaf.number].state.values(), leaf.state):
             if id(original) in known:

@@ -73,7 +73,7 @@ class _Branch:
         for symbol in stage.variables:
             # In a nonlinear model other bounds keep the equations in their domain.
             if symbol.role is not Role.OTHER or (symbol in known and is_linear):
-                variable = values[symbol]
+                variable: Any = values[symbol]
                 if symbol.role is Role.STATE:
                     self.limits.append((variable, symbol.lower, symbol.upper))
                 if symbol in known or symbol.role is Role.STATE:

@@ -57,7 +57,7 @@ def plot_slice(
         at = samples.points[samples.costs.argmin()] if len(samples) else np.clip(0.0, lower, upper)
     at, shown = finite_vector(at, names, "point"), [names.index(name) for name in along]
     ends = np.where(np.isfinite(upper - lower), [lower, upper], [at - 1, at + 1])
-    grid = np.meshgrid(*(np.linspace(*ends[:, i], 120) for i in shown))
+    grid = np.meshgrid(*(np.linspace(ends[0, i], ends[1, i], 120) for i in shown))
     points = np.tile(at, (grid[0].size, 1))
     points[:, shown] = np.column_stack([axis.ravel() for axis in grid])
     costs = (cost_to_go.quadratic(points) + cost_to_go.value(points)).reshape(grid[0].shape)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 
+import daqp
 import numpy as np
 from scipy import sparse
 
@@ -81,8 +82,6 @@ def furthest_points(
     region: Cuts, directions: np.ndarray, low: np.ndarray, high: np.ndarray
 ) -> np.ndarray:
     """For each direction, the point of the region within a box that lies furthest along it."""
-    import daqp
-
     norms = np.linalg.norm(region.slopes, axis=1) + 1e-300
     faces, upper = region.slopes / norms[:, None], np.append(high, 1e-6 - region.intercepts / norms)
     lower = np.append(low, np.full(len(faces), -1e30))

@@ -38,7 +38,7 @@ class Job:
     build: Callable[[], Parametric]
     outputs: int
     size: int  # a measure of the work in one solve
-    is_local: bool = False  # faster to do than to send
+    is_local: bool = False  # one stage only: faster to do than to send, and blind to later slacks
     program: Program | None = None  # of the whole tree, if it has matrices
 
     def open(self) -> Callable[[np.ndarray], np.ndarray]:
@@ -67,14 +67,14 @@ def tree_jobs(
 ) -> tuple[Job, Job]:
     """Jobs for the cost and the least violation of the tree that begins at stage ``start``."""
     model, outputs = _model(problem, start, False)
-    arguments, name = model.tree.nodes[0].state, f"from stage {start}"
-    try:
-        if solver is not None or (start and problem._convexity(start).offenders):
-            raise NoMatrixFormError
-        program = extract(model, arguments, outputs, spans_of(model, problem)).program
-    except NoMatrixFormError:
-        program, solver = None, solver or _default_solver(problem)
-        open_solver(solver)
+    program = None
+    if solver is None and not (start and problem._convexity(start).offenders):
+        with contextlib.suppress(NoMatrixFormError):
+            arguments, spans = model.tree.nodes[0].state, spans_of(model, problem)
+            program = extract(model, arguments, outputs, spans).program
+    builds: list[Callable[[], Parametric]]
+    if program is None:
+        open_solver(solver := solver or _default_solver(problem))
         # A call through Pyomo costs as much as a matrix solve of thousands of rows.
         size = 20_000 + 200 * model.nconstraints()
         builds = [
@@ -84,12 +84,12 @@ def tree_jobs(
         kept = rows_in_reach(program, trials[:_TRIALS])
         size = max(_size(program, kept), 1)
         builds = [
-            functools.partial(ScreenedSolver, p, kept)
-            for p in (program, program.minimising_output(0))
+            functools.partial(ScreenedSolver, own, kept)
+            for own in (program, program.minimising_output(0))
         ]
-    cost, violation = builds
-    return Job(f"cost {name}", cost, len(outputs), size, program=program), Job(
-        f"violation {name}", violation, len(outputs), size
+    return (
+        Job(f"cost from stage {start}", builds[0], len(outputs), size, program=program),
+        Job(f"violation from stage {start}", builds[1], len(outputs), size),
     )
 
 

@@ -95,12 +95,9 @@ class _Importer:
             if reads[own].any():
                 reads[:end] |= layer.hidden_weights.any(axis=0)
                 kept.append((layer, end))
-        return ICNN(
-            [
-                Layer(**vars(layer) | {"hidden_weights": layer.hidden_weights[:, reads[:start]]})
-                for layer, start in reversed(kept)
-            ]
-        )
+        for layer, start in kept:
+            layer.hidden_weights = layer.hidden_weights[:, reads[:start]]
+        return ICNN([layer for layer, _ in reversed(kept)])
 
     def _read(self, tensor: Any) -> _Affine:
         if id(tensor) not in self.known:

@@ -39,7 +39,8 @@ class Labeller:
         known = feasibility_cuts(self.setting, self.samples)
         least, slopes = known(points), known.gradient(points)
         # The optimum's own violation is an upper bound: where the two meet, all is known.
-        doubt = (broken - least - self.setting.tolerance) / (least + self.setting.tolerance)
+        ceiling = 1e9 if self.cost_job.is_local and self.setting.penalty else broken
+        doubt = (ceiling - least - self.setting.tolerance) / (least + self.setting.tolerance)
         order = np.argsort(-doubt, kind="stable")
         chosen = order[is_solved[order] & (doubt[order] > 1e-3)][
             : int(np.ceil(self.share * len(points)))

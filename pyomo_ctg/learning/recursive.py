@@ -166,12 +166,6 @@ class Recursion:
         head = self.heads[cut]
         assert head.program is not None
         cost = head.attach(head.program, self.tails[cut + 1])
-        # The optimum's violation is not known beyond this stage, so any point may break a limit.
-        cost = dataclasses.replace(
-            cost,
-            offsets=cost.offsets
-            + (np.arange(len(cost.offsets)) == 0) * 1e9 * bool(self.problem.penalty),
-        )
         return (
             Job("recursive cost", lambda: compile_program(cost), 1, 100, is_local=True),
             Job("recursive violation", lambda: compile_program(least), 1, 100, is_local=True),
@@ -185,9 +179,7 @@ class Recursion:
             assert head.program is not None
             tail._domain = self.tails[k + 1]._domain
             program = head.attach(head.program.minimising_output(0), tail)
-            points = self.samples[k].solved.points[
-                -_FEASIBILITY_POINTS if self.problem.penalty else 1 << 30 :
-            ]
+            points = self.samples[k].solved.points[-_FEASIBILITY_POINTS:]
             own = self._label(compile_program(program), points).solved
             own = dataclasses.replace(own, violations=own.costs, violation_gradients=own.gradients)
             least = feasibility_cuts(self.settings[k], own)

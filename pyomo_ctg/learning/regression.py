@@ -11,6 +11,7 @@ each g[i] some freedom, and a tiny weight settles it near the slope through the 
 
 from __future__ import annotations
 
+import daqp
 import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
@@ -53,8 +54,6 @@ def _local_slopes(x: np.ndarray, y: np.ndarray, neighbours: np.ndarray) -> np.nd
 
 def _supporting_slopes(x: np.ndarray, y: np.ndarray, wanted: np.ndarray) -> np.ndarray | None:
     """If the values are convex already, each point is a small problem of its own. Else None."""
-    import daqp
-
     slopes, identity = np.empty_like(wanted), np.eye(x.shape[1])
     for i in range(len(x)):
         steps, rises = np.ascontiguousarray(x - x[i]), y - y[i] + _TOLERANCE / 10

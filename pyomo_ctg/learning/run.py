@@ -41,6 +41,7 @@ _FITTED_TOLERANCE = 2e-3  # a convex fit to a tail that is not convex gets no cl
 _WORK = 6e7  # the default budget times Job.size: about a minute on one core
 _ROUGH = 1e-3  # a mean error above this is worth more cuts than the tree can pay for
 _CHEAP_LABELS = 7000
+_SMALL_JOB = 4000  # in Job.size: every label can afford a second solve for its least violation
 _GUIDING_CUTS = 2500
 _MONITORED = 40  # states at which the error is watched while sampling
 
@@ -127,7 +128,7 @@ class Run:
             jobs = tree_jobs(problem, steps, trials, options.solver)
         is_split = options.surrogate != "cuts" or not self.has_tangents
         self.labeller = Labeller(
-            self.setting, jobs, self.workers, 1.0 if is_split or jobs[0].is_local else 0.1
+            self.setting, jobs, self.workers, 1.0 if is_split or jobs[0].size < _SMALL_JOB else 0.1
         )
         self.labeller.samples = (
             samples if options.start_from is None else samples + options.start_from._samples

@@ -54,17 +54,20 @@ def fit_table(
     if known.size != size:
         raise ModelError(f"The quadratic must be {size} by {size}, for {listing(states)}.")
 
-    def fit(values: np.ndarray) -> Surrogate:
-        if surrogate == "interpolation":
+    network = (
+        surrogate if isinstance(surrogate, Network) else Network(optimiser="lbfgs", iterations=1000)
+    )
+
+    def fit(values: np.ndarray, as_network: bool) -> Surrogate:
+        if not as_network:
             return thinned(fit_convex(points, values), points)
-        network = surrogate if isinstance(surrogate, Network) else Network(optimiser="lbfgs")
         return fit_network(network, Targets(points, values), np.random.default_rng(seed))
 
-    least = fit(columns[:, -1]) if feasibility else None
+    least = fit(columns[:, -1], network.feasibility == "network") if feasibility else None
     least = Cuts.zero(size) | least if isinstance(least, Cuts) else least
     values = columns[:, size]
     fitted = CostToGo(
-        fit(values - known(points)),
+        fit(values - known(points), surrogate != "interpolation"),
         known,
         least,
         penalty=penalty if feasibility else 0.0,

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_ctg.surrogates.cost_to_go import CostToGo
+from pyomo_ctg.surrogates.cost_to_go import CostToGo, Surrogate
 from pyomo_ctg.surrogates.cuts import Cuts
 from pyomo_ctg.surrogates.quadratic import Quadratic
 from pyomo_ctg.surrogates.record import Samples
@@ -37,7 +37,9 @@ class Setting:
         noise = 2e-8 * (np.abs(samples.costs) + np.median(np.abs(samples.costs)))
         return self.remainders(samples)[0] - self.floor <= noise
 
-    def cost_to_go(self, surrogate: Cuts, feasibility: Cuts | None, samples: Samples) -> CostToGo:
+    def cost_to_go(
+        self, surrogate: Surrogate, feasibility: Cuts | None, samples: Samples
+    ) -> CostToGo:
         made = CostToGo(
             surrogate,
             self.quadratic,
@@ -57,13 +59,38 @@ def fit_tangents(setting: Setting, samples: Samples, *, feasibility: bool = True
     solved = solved[~setting.is_calm(solved)]
     cuts = Cuts.tangents(solved.points, *setting.remainders(solved))
     least = feasibility_cuts(setting, samples) if feasibility else Cuts.zero(size)
-    shares = least[least.highest(solved.points)]
+    shares = (
+        _penalty_shares(setting, cuts, solved, least) if feasibility else Cuts.zero(size, len(cuts))
+    )
     if setting.floor is not None or not len(cuts):
         cuts = Cuts(np.zeros((1, size)), [setting.floor or 0.0]) | cuts
         shares = Cuts.zero(size) | shares
     made = setting.cost_to_go(cuts, least, samples)
     made._absorbed, made._shares, made._is_bound = setting.penalty, shares, True
     return made
+
+
+def _penalty_shares(setting: Setting, cuts: Cuts, own: Samples, least: Cuts) -> Cuts:
+    """The part of each cut that is due to one unit of penalty, for lowering it later.
+
+    That is the feasibility cut at the same sample, unless what would be left overshoots another
+    sample, as it can at a kink. Such a cut is all put down to the penalty, which errs low.
+    """
+    shares, penalty = least[least.highest(own.points)], setting.penalty
+    if not penalty or len(least) == 1:
+        return shares
+    ceilings = setting.remainders(own)[0] - penalty * least(own.points)
+    rest = np.column_stack(
+        [cuts.slopes - penalty * shares.slopes, cuts.intercepts - penalty * shares.intercepts]
+    )
+    probes = np.column_stack([own.points, np.ones(len(own))]).T
+    margin = 1e-3 * np.abs(own.costs)
+    overshoots = np.array([np.any(row @ probes > ceilings + margin) for row in rest])
+    floor = ceilings.min() if setting.floor is None else setting.floor
+    return Cuts(
+        np.where(overshoots[:, None], cuts.slopes / penalty, shares.slopes),
+        np.where(overshoots, (cuts.intercepts - floor) / penalty, shares.intercepts),
+    )
 
 
 def with_cuts(cost_to_go: CostToGo, kept: np.ndarray) -> CostToGo:

@@ -103,16 +103,16 @@ class Trainer:
         if not np.isfinite(self.vector).all():
             raise SolveError("Training diverged. Try another seed, or a narrower network.")
         parts = self.split(np.clip(self.vector, self.lower, self.upper))
+        by_layer = zip(parts[::3], parts[1::3], parts[2::3], self.activations)
         return [
-            Layer(
-                *parts[3 * i : 3 * i + 3], activation, leak=_LEAK, pieces=self._pieces(activation)
-            )
-            for i, activation in enumerate(self.activations)
+            Layer(inputs, hidden, bias, activation, leak=_LEAK, pieces=self._pieces(activation))
+            for inputs, hidden, bias, activation in by_layer
         ]
 
     def _output(self, vector: Any, x: Any) -> Any:
         """Before the last activation."""
-        tf, parts, earlier = self.tf, self.split(vector), []
+        tf, parts = self.tf, self.split(vector)
+        earlier: list[Any] = []
         functions: dict[str, Callable[[Any], Any]] = {
             "linear": tf.identity,
             "relu": tf.nn.relu,

@@ -72,7 +72,7 @@ def _signature(row: Row) -> frozenset[str]:
 
 def _recurring(draft: Draft) -> set[frozenset[str]]:
     """The equations that hold at later times too, which makes them part of the plant."""
-    times = defaultdict(set)
+    times: dict[frozenset[str], set] = defaultdict(set)
     for row in draft.equalities():
         moments = {symbol.time for symbol in row.unknowns}
         if len(moments) == 1:

@@ -167,7 +167,7 @@ class Problem:
         twin = copy.copy(self)
         twin._stages = [
             dataclasses.replace(
-                stage, branches=[{s: s.value for s in stage.branches[0]}], weights=[1.0]
+                stage, branches=[{s: s.value or 0.0 for s in stage.branches[0]}], weights=[1.0]
             )
             for stage in self._stages
         ]

@@ -138,7 +138,7 @@ def parameter_ranges(
     }
     spans = []
     for parameter in draft.with_role(Role.PARAMETER):
-        span = (parameter.lower, parameter.upper)
+        span: tuple[float, ...] = (parameter.lower, parameter.upper)
         if parameter in variables and not np.isfinite(span).all():
             variable = variables[parameter]
             span = known.get(variable.series) or tuple(

@@ -1,14 +1,20 @@
 """PIQP, Clarabel, HiGHS and DAQP behind one interface.
 
 Each is set up once. A solve returns the unknowns and one dual per row, positive where the upper
-side binds. Solves do not depend on earlier ones, so labels are the same on any worker.
+side binds. If ``repeatable``, no solve depends on earlier ones, so any worker gives the same bits.
 """
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
+from typing import Any
 
+import clarabel
+import daqp
+import highspy
 import numpy as np
+import piqp
 from scipy import sparse
 
 from pyomo_ctg.errors import SolveError
@@ -21,9 +27,9 @@ class Backend(ABC):
     takes_squares = False
     largest = np.inf  # number of unknowns
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: Program, repeatable: bool = False) -> None:
         count = program.unknowns
-        self.program = program
+        self.program, self.repeatable = program, repeatable
         self.hessian, self.coupling = (
             program.hessian[:count, :count],
             program.hessian[:count, count:],
@@ -48,28 +54,28 @@ class Backend(ABC):
 
 class Piqp(Backend):
     def set_up(self) -> None:
-        import piqp
-
-        program, equal = self.program, self.equal
-        self.solver = piqp.SparseSolver()
-        self.solver.settings.max_iter = 150
-        self.solver.setup(
-            self.hessian.tocsc(),
-            program.linear[: program.unknowns],
-            self.rows[equal].tocsc(),
-            program.upper[equal],
-            self.rows[~equal].tocsc(),
-            program.lower[~equal],
-            program.upper[~equal],
-            program.floor,
-            program.ceiling,
-        )
+        equal = self.equal
+        self.solver: Any = None
+        self.constants = {
+            "P": self.hessian.tocsc(),
+            "A": self.rows[equal].tocsc(),
+            "G": self.rows[~equal].tocsc(),
+            "x_l": self.program.floor,
+            "x_u": self.program.ceiling,
+        }
 
     def run(
         self, linear: np.ndarray, lower: np.ndarray, upper: np.ndarray, arguments: np.ndarray
     ) -> Optimum:
         equal = self.equal
-        self.solver.update(c=linear, b=upper[equal], h_l=lower[~equal], h_u=upper[~equal])
+        vectors = {"c": linear, "b": upper[equal], "h_l": lower[~equal], "h_u": upper[~equal]}
+        # After an update, the last digits of an answer depend on the solves before it.
+        if self.solver is None or self.repeatable:
+            self.solver = piqp.SparseSolver()
+            self.solver.settings.max_iter = 150
+            self.solver.setup(**self.constants, **vectors)
+        else:
+            self.solver.update(**vectors)
         status = self.solver.solve()
         if status.name != "PIQP_SOLVED":
             raise SolveError(status.name)
@@ -79,13 +85,11 @@ class Piqp(Backend):
 
 
 class Clarabel(Backend):
-    """A row ``|L v|^2 <= s`` is the cone ``|(s - 1, 2 L v)| <= s + 1``."""
+    """A row ``|L v|^2 <= s`` is the cone ``|(s - k, 2 sqrt(k) L v)| <= s + k``, for any k > 0."""
 
     takes_squares = True
 
-    def set_up(self) -> None:
-        import clarabel
-
+    def set_up(self, sizes_of_rows: np.ndarray | None = None) -> None:
         program, count = self.program, self.program.unknowns
         squared, sizes = np.unique(program.owners, return_counts=True)
         plain = ~self.equal
@@ -106,8 +110,9 @@ class Clarabel(Backend):
         limits = [upper[equal], upper[above], -lower[below]]
         for row, size, first in zip(squared, sizes, len(plain) + np.cumsum(sizes) - sizes):
             picked.append(np.r_[row, row, first : first + size])
-            signs.append(np.r_[1.0, 1.0, np.full(size, 2.0)])
-            limits.append(np.r_[upper[row] + 1, upper[row] - 1, np.zeros(size)])
+            k = 1.0 if sizes_of_rows is None else max(sizes_of_rows[row], 1.0)
+            signs.append(np.r_[1.0, 1.0, np.full(size, 2 * np.sqrt(k))])
+            limits.append(np.r_[upper[row] + k, upper[row] - k, np.zeros(size)])
         sources = np.concatenate(picked)
         pick = sparse.csr_matrix(
             (np.concatenate(signs), (np.arange(len(sources)), sources)),
@@ -118,7 +123,11 @@ class Clarabel(Backend):
         self.gather = pick[:, : len(program.lower)].T.tocsr()
         cones = [clarabel.ZeroConeT(len(equal)), clarabel.NonnegativeConeT(len(above) + len(below))]
         cones += [clarabel.SecondOrderConeT(int(size) + 2) for size in sizes]
-        self.settings = settings = clarabel.DefaultSettings()
+        self.is_retry = sizes_of_rows is not None
+        settings = clarabel.DefaultSettings()
+        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = (
+            1e-7 if self.is_retry else 1e-9
+        )
         settings.verbose = settings.presolve_enable = False  # presolve forbids updates
         settings.max_threads = 1
         settings.reduced_tol_gap_abs = settings.reduced_tol_gap_rel = 1e-6
@@ -132,26 +141,23 @@ class Clarabel(Backend):
         self, linear: np.ndarray, lower: np.ndarray, upper: np.ndarray, arguments: np.ndarray
     ) -> Optimum:
         self.solver.update(q=linear, b=self.limits - self.drift @ arguments)
-        # Chasing a tolerance that rounding does not allow, it can lose the answer that it had.
-        for tolerance in (1e-9, 1e-7):
-            self.settings.tol_gap_abs = self.settings.tol_gap_rel = self.settings.tol_feas = (
-                tolerance
-            )
-            self.solver.update(settings=self.settings)
-            result = self.solver.solve()
-            if (status := str(result.status)) in ("Solved", "AlmostSolved"):
-                return np.array(result.x), self.gather @ np.array(result.z)
-            if "Infeasible" in status:
-                break
-        raise SolveError(status)
+        result, program = self.solver.solve(), self.program
+        if (status := str(result.status)) in ("Solved", "AlmostSolved"):
+            return np.array(result.x), self.gather @ np.array(result.z)
+        if self.is_retry or "Infeasible" in status:
+            raise SolveError(status)
+        # It stalls on a lopsided cone, or on a tolerance that rounding does not allow. Its last
+        # point shows how to balance the cones.
+        squares = np.nan_to_num(program.factors @ np.append(result.x, arguments)) ** 2
+        retry = copy.copy(self)
+        retry.set_up(np.bincount(program.owners, squares, len(lower)))
+        return retry.run(linear, lower, upper, arguments)
 
 
 class Highs(Backend):
     """For LPs only."""
 
     def set_up(self) -> None:
-        import highspy
-
         program, rows = self.program, self.rows
         self.solver = highspy.Highs()
         self.solver.silent()
@@ -194,8 +200,6 @@ class Daqp(Backend):
     def run(
         self, linear: np.ndarray, lower: np.ndarray, upper: np.ndarray, arguments: np.ndarray
     ) -> Optimum:
-        import daqp
-
         program = self.program
         upper = np.minimum(np.append(program.ceiling, upper), 1e30)
         lower = np.maximum(np.append(program.floor, lower), -1e30)

@@ -27,11 +27,12 @@ class MatrixSolver:
         name: Callable[[int], str] | None = None,
         *,
         diagnose: bool = True,
+        repeatable: bool = False,
     ) -> None:
         self._scaled = scale(program)
         self._order = able_backends(program) if backends is None else backends
         self._backends: dict[str, Backend] = {}
-        self._name, self._diagnose = name, diagnose
+        self._name, self._diagnose, self._repeatable = name, diagnose, repeatable
 
     def solve(self, arguments: np.ndarray) -> Solution:
         scaled, program = self._scaled, self._scaled.program
@@ -75,13 +76,13 @@ class MatrixSolver:
         if not program.unknowns:
             return np.zeros(0), np.zeros(len(program.lower))
         if name not in self._backends:
-            self._backends[name] = BACKENDS[name](program)
+            self._backends[name] = BACKENDS[name](program, self._repeatable)
         return self._backends[name].solve(arguments)
 
     @functools.cached_property
     def _elastic(self) -> tuple[Program, MatrixSolver]:
         relaxed = _relax(self._scaled.program)
-        return relaxed, MatrixSolver(relaxed, diagnose=False)
+        return relaxed, MatrixSolver(relaxed, diagnose=False, repeatable=self._repeatable)
 
     def _refuse_if_infeasible(self, arguments: np.ndarray) -> None:
         relaxed, solver = self._elastic
@@ -112,7 +113,7 @@ class MatrixSolver:
 def _varied(names: Iterable[str]) -> list[str]:
     """The names, with one of each component before a second of any."""
     seen: dict[str, int] = {}
-    ranked = []
+    ranked: list[tuple[int, int, str]] = []
     for name in names:
         component = name.partition("[")[0]
         seen[component] = seen.get(component, 0) + 1

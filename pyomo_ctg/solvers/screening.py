@@ -44,11 +44,13 @@ class ScreenedSolver:
         is_used[count:] = True
         self._columns = is_used
         reduced = program.part(kept, is_used)
-        self._reduced = MatrixSolver(reduced, _interior_first(reduced)[:1], diagnose=False)
+        self._reduced = MatrixSolver(
+            reduced, _interior_first(reduced)[:1], diagnose=False, repeatable=True
+        )
 
     @functools.cached_property
     def _whole(self) -> MatrixSolver:
-        return MatrixSolver(self._program, _interior_first(self._program))
+        return MatrixSolver(self._program, _interior_first(self._program), repeatable=True)
 
     def solve(self, arguments: np.ndarray) -> Solution:
         program, left_out = self._program, ~self._kept

@@ -72,7 +72,7 @@ class CostToGo:
     def penalty(self, penalty: float) -> None:
         if not isinstance(penalty, Real) or not 0 <= float(penalty) < np.inf:
             raise ModelError(f"penalty must be a finite number, zero or more, not {penalty!r}.")
-        self._penalty = float(penalty)
+        self._penalty: float = float(penalty)
 
     @property
     def surrogate(self) -> str:

@@ -128,23 +128,18 @@ def test_choice_of_quadratic(problem, quadratic):
     ],
     ids=["interpolation", "paper", "softplus", "maxout", "deep"],
 )
-def test_the_papers_recipe_beats_the_quadratic_alone(surrogate):
+def test_grid_with_each_fitted_surrogate(surrogate):
     m = cart()
     for u in m.u.values():
         u.bounds = -0.3, 0.3
     problem = small_problem(m, region=([-1.5, -0.8], [1.5, 0.8]))
     learned = learn(problem, surrogate, sampling=ctg.Grid(15, margin=0.25))
-    tree, one_step, alone = (
-        full(problem),
-        short(problem, learned),
-        ctg.evaluation.quadratic_alone(problem, learned),
-    )
-    misses = np.array(
-        [[abs(c(x) - tree(x))[0] for c in (one_step, alone)] for x in states(problem, 80)]
-    )
     assert learned.training.labels == 225
     assert learned.region[1] == pytest.approx([1.75, 1.05])
-    assert misses[:, 0].mean() < misses[:, 1].mean() / 2
+    assert errors(problem, learned).mean() < 0.005
+    samples = learned._samples[learned._samples.violations == 0]
+    remainders = samples.costs - learned.quadratic(samples.points)
+    assert np.std(learned.value(samples.points) - remainders) < 0.2 * np.std(remainders)
 
 
 @pytest.mark.parametrize(

@@ -300,7 +300,8 @@ def test_tree_and_one_step_give_the_move_of_a_direct_solve(style, penalty):
     step = full(problem).solve([START])
     assert step.u == pytest.approx([move], abs=1e-5)
     assert step.cost == pytest.approx(cost, rel=1e-6)
-    step = short(problem, learn(problem)).solve([START])
+    budget = 1500 if style is quadratic_budget else 300  # its cost is steep where the budget ends
+    step = short(problem, learn(problem, budget=budget)).solve([START])
     assert step.u == pytest.approx([move], abs=1e-2)
     assert step.cost == pytest.approx(cost, rel=1e-3)
     assert picture(m) == before

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_ctg.control.compiled.layout import HARD, Pool, compiled
+from pyomo_ctg.control.compiled.layout import HARD, Pool, compiled, whole
 
 _MOST_CHANGES = 400
 
@@ -78,7 +78,7 @@ def settle(pool: Pool, v: np.ndarray) -> bool:
         for j in range(len(pool.whiten)):
             for row in range(size):
                 values[row] += pool.rows[j, row] * v[j]
-        worst, most = np.int64(-1), 0.0
+        worst, most = whole(-1), 0.0
         for row in range(size):
             if pool.groups[row] == HARD:
                 # First, since a hard row ends a long flight along a flat direction at once.
@@ -165,16 +165,16 @@ def _orthogonalise(pool: Pool, place: int) -> float:
     row, count, basis = pool.active[place], len(pool.whiten), pool.basis
     has_key = pool.groups[row] != HARD
     key = pool.keys[pool.groups[row]] if has_key else row
-    whole = 0.0
+    length_squared = 0.0
     for i in range(count):
         entry = 0.0
         for j in range(i + 1):
             entry += pool.whiten[i, j] * (pool.rows[j, row] - has_key * pool.rows[j, key])
         basis[place, i] = entry
-        whole += entry * entry
+        length_squared += entry * entry
     for earlier in range(place):
         pool.triangle[earlier, place] = 0.0
-    left = whole
+    left = length_squared
     for _ in range(2):  # a second pass restores what cancellation lost
         before = left
         for earlier in range(place):
@@ -191,7 +191,7 @@ def _orthogonalise(pool: Pool, place: int) -> float:
             left += basis[place, i] ** 2
         if left > 1e-4 * before:
             break
-    if not left > 1e-22 * whole:
+    if not left > 1e-22 * length_squared:
         return 0.0
     length = np.sqrt(left)
     pool.triangle[place, place] = length

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
@@ -22,6 +22,8 @@ compiled = _jit(no_cpython_wrapper=True, forceinline=True)
 inlined = _jit(inline="always")  # each level of calls has all beneath it compiled once more
 # Reordering sums lets long loops be vectorised. On loops over two or three unknowns it only costs.
 vectorised = _jit(no_cpython_wrapper=True, fastmath={"contract", "reassoc", "nsz"})
+# A bare number would be typed as that very number, and what it is passed to compiled twice.
+whole: Any = np.int64
 
 
 class Reduced(NamedTuple):

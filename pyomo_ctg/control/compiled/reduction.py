@@ -149,7 +149,7 @@ class _Assembler:
             is_flat[rows] = (group >= len(tables)) & ~self.limits.is_bound[rows]
             floors[rows] = slopes * program.floor[column] if group >= len(tables) else 0.0
         hinge_rows, curvatures = [], program.hessian.diagonal()
-        for column in np.flatnonzero(is_hinge):
+        for column in np.flatnonzero(is_hinge).tolist():
             rows, slopes = self._rows_of(column)
             is_flat[rows], scales[rows] = False, np.sqrt(curvatures[column] / unit) / slopes
             hinge_rows += rows[~self.limits.is_bound[rows]].tolist()

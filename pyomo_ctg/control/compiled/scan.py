@@ -7,7 +7,16 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 
 from pyomo_ctg.control.compiled.active_set import excess_of, value_of
 from pyomo_ctg.control.compiled.lanes import ceilings, heights
-from pyomo_ctg.control.compiled.layout import BLOCK, HARD, POOL, Pool, Reduced, Scratch, compiled
+from pyomo_ctg.control.compiled.layout import (
+    BLOCK,
+    HARD,
+    POOL,
+    Pool,
+    Reduced,
+    Scratch,
+    compiled,
+    whole,
+)
 
 # What a scan did. The larger number wins.
 NOTHING, ADDED, NEW_KEY, FULL = range(4)
@@ -126,7 +135,7 @@ def _search(data: Reduced, scratch: Scratch, root: int, best: float, is_rough: b
     """Branch and bound for the highest cut above ``best``, or -1. A rough one stops early."""
     stack, tops, lanes, point = scratch.stack, scratch.tops, scratch.lanes, scratch.point
     stack[0], tops[0] = root, np.inf
-    count, found, patience = np.int64(1), np.int64(-1), np.int64(_ROUGH if is_rough else -1)
+    count, found, patience = whole(1), whole(-1), whole(_ROUGH if is_rough else -1)
     while count and patience:
         count -= 1
         place = stack[count]
