@@ -106,16 +106,16 @@ def build_problem(m, robust_horizon=3):
 def main(quick=False):
     logging.getLogger("idaes").setLevel(logging.ERROR)
     problem = (
-        build_problem(build_flowsheet(4), 2) if quick else build_problem(build_flowsheet(8), 4)
+        build_problem(build_flowsheet(4), 2) if quick else build_problem(build_flowsheet(6), 4)
     )
     print(problem)
-    options = {"budget": 100, "validation": 8} if quick else {"budget": 200, "validation": 30}
+    options = {"budget": 48, "validation": 0} if quick else {"budget": 200, "validation": 20}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The tail is not provably convex")  # the kinetics are not
         cost_to_go = ctg.learn(problem, **options)
     print(cost_to_go)
     comparison = ctg.evaluation.compare(
-        problem, cost_to_go, states=4 if quick else 12, steps=3 if quick else 6
+        problem, cost_to_go, states=6 if quick else 20, steps=3 if quick else 5
     )
     print(comparison)
     return comparison

@@ -73,8 +73,8 @@ class Comparison:
                 "a larger budget, the other surrogate, or more exact steps."
                 if faults
                 else "The one-step controller can stand in for the full tree.",
-                f"Its move is {own.mean_error:.2%} of the input's range off on average and "
-                f"{own.max_error:.2%} at worst, and it is {own.speed_up:,.0f} times as fast.",
+                f"Its move is {own.mean_error:.3%} of the input's range off on average and "
+                f"{own.max_error:.3%} at worst, and it is {own.speed_up:,.0f} times as fast.",
             ]
             sentences += [self._on_rival(name) for name in (NOMINAL, QUADRATIC)]
         if self.cost_to_go.training.nonconvexity is not None:
@@ -88,8 +88,8 @@ class Comparison:
         excess = self.problem._sense * (own.closed_loop_cost - full.closed_loop_cost)
         checks = {
             f"finds no move in {own.failures:.0f} cases": own.failures > full.failures,
-            f"breaks a limit in {own.violations:.0f} closed-loop steps, against the full tree's "
-            f"{full.violations:.0f}": own.violations > full.violations,
+            f"breaks a limit in {own.violations:.0f} closed-loop steps (the full tree in "
+            f"{full.violations:.0f})": own.violations > full.violations,
             f"is {own.mean_error:.1%} off on average": own.mean_error > _GOOD_MEAN,
             f"is up to {own.max_error:.0%} off": own.max_error > _GOOD_MAX,
             f"costs {excess:.3g} more in closed loop": excess

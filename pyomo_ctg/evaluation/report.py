@@ -24,6 +24,7 @@ h2 { margin-top: 2.2rem; font-size: 1.2rem; }
 pre { background: #f6f8fa; padding: 1rem; white-space: pre-wrap; font-size: .85rem; }
 table { border-collapse: collapse; width: 100%; }
 th, td { text-align: right; padding: .4rem .6rem; border-bottom: 1px solid #d1d9e0; }
+th { white-space: nowrap; font-size: .9rem; }
 tbody th { text-align: left; }
 img { max-width: 100%; }
 """

@@ -20,6 +20,7 @@ from pyomo_ctg.surrogates.record import Samples
 _FIRST_ROUND = 48
 _GROWTH = 0.2  # of the labels so far, per round
 _CLOSED_LOOP = 12  # steps in each trial run
+_MOST_PROBES = 30_000  # starts at which pruning checks the move
 _COST_WEIGHT = 0.05  # of a relative doubt about the cost, beside one about the move
 
 
@@ -51,12 +52,16 @@ class AdaptiveSampler:
                 if monitor is None
                 else monitor.mean_error(head.plan(solver, monitor.starts)) <= tolerance
             )
-            if count <= 0:
-                return is_close and monitor is not None
-            starts, plans, doubts = self._try(solver, self._halves(current), count)
+            if count <= 0 and not is_close:
+                return False
+            starts, plans, doubts = self._try(
+                solver, self._halves(current), max(count, _FIRST_ROUND)
+            )
             # A few reference states can all be lucky; the doubts cover many more.
             if is_close and doubts.mean() <= 4 * tolerance:
                 return True
+            if count <= 0:
+                return False
             labeller.label(self._points(starts, plans, doubts, count))
 
     def follow(self, guide: CostToGo, count: int) -> None:
@@ -137,26 +142,33 @@ class AdaptiveSampler:
         return np.vstack([points, spread_over(head, self.starts, points, rng, count - len(points))])
 
     def prune(self, whole: CostToGo, tolerance: float) -> CostToGo:
-        """Drop cuts that add next to nothing to the value, unless the move needs them."""
+        """Keep the cuts that the value needs, then add those that the move needs, worst first."""
         cuts, head, solved = whole._surrogate, self.head, whole._samples.solved
         assert isinstance(cuts, Cuts)
-        slack = (tolerance / 2 if head.is_fast else 1e-9) * np.abs(solved.costs)
-        kept = cover(cuts, solved.points, slack if head.moves else 1e-4 * slack)
-        if kept.all() or not head.is_fast:
+        is_checked = head.is_fast and head.moves
+        sizes = np.abs(solved.costs) + np.median(np.abs(solved.costs))
+        kept = cover(
+            cuts, solved.points, (min(tolerance / 2, 2e-3) if is_checked else 1e-9) * sizes
+        )
+        if kept.all() or not is_checked:
             return with_cuts(whole, kept)
         solver = head.solver_for(whole)
-        starts = self.trial_starts(solver, min(5 * len(cuts) + 500, 40_000))
+        starts = self.trial_starts(solver, min(3 * len(cuts) + 1000, _MOST_PROBES))
         exact = head.plan(solver, starts)
         ranges = move_ranges(head.problem, exact.moves)
-        unsettled = np.flatnonzero(np.isfinite(exact.costs))
-        while len(unsettled):
-            plans = head.plan(head.solver_for(with_cuts(whole, kept)), starts[unsettled])
-            if np.isnan(plans.costs).any():
-                return whole
-            is_off = move_errors(plans.moves, exact.moves[unsettled], ranges) > tolerance
-            needed = cuts.highest(plans.leaves[is_off].reshape(-1, head.size))
-            unsettled = unsettled[is_off & ~kept[needed].all()]
-            kept[needed] = True
+        # A cut added for one start can upset another, so all are tried a second time.
+        for _ in range(2):
+            unsettled = np.flatnonzero(np.isfinite(exact.costs))
+            while len(unsettled):
+                plans = head.plan(head.solver_for(with_cuts(whole, kept)), starts[unsettled])
+                if np.isnan(plans.costs).any():
+                    return whole
+                errors = move_errors(plans.moves, exact.moves[unsettled], ranges)
+                order = np.argsort(-errors)[: np.sum(errors > tolerance)]
+                worst, rest = np.split(order, [30 + kept.sum() // 16])
+                needed = cuts.highest(plans.leaves[worst].reshape(-1, head.size))
+                unsettled = unsettled[rest if kept[needed].all() else order]
+                kept[needed] = True
         return with_cuts(whole, kept)
 
 

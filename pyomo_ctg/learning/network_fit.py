@@ -99,9 +99,11 @@ def _train_off_where_calm(trainer: Trainer, calm: Cuts, low: np.ndarray, high: n
 def _in_own_units(
     layers: list[Layer], centre: np.ndarray, units: np.ndarray, base: float, height: float
 ) -> ICNN:
-    """Fold the scaling into the weights, and drop the last hidden layer's unread units."""
+    """Fold the scaling into the weights, and drop the last hidden layer's idle units."""
     *_, last, output = layers
     is_read = output.hidden_weights[0] > 0
+    if last.activation == "squared_relu" and not last.hidden_weights.size:
+        is_read &= (np.abs(last.input_weights).max(axis=1) > 1e-5) | (last.bias > 1e-5)
     is_read[: -last.width] = True
     is_read[-1] |= not is_read[-last.width :].any()
     folded = []

@@ -57,7 +57,12 @@ def fit_tangents(setting: Setting, samples: Samples, *, feasibility: bool = True
     solved, size = samples.solved, len(setting.names)
     # Tangents in the calm region differ from the floor by noise alone, which would move the LQR.
     solved = solved[~setting.is_calm(solved)]
-    cuts = Cuts.tangents(solved.points, *setting.remainders(solved))
+    values, gradients = setting.remainders(solved)
+    if len(solved):  # slopes that are only rounding would draw warnings from some solvers
+        gradients[np.abs(gradients) * _widths(samples) < 1e-9 * np.median(np.abs(solved.costs))] = (
+            0.0
+        )
+    cuts = Cuts.tangents(solved.points, values, gradients)
     least = feasibility_cuts(setting, samples) if feasibility else Cuts.zero(size)
     shares = (
         _penalty_shares(setting, cuts, solved, least) if feasibility else Cuts.zero(size, len(cuts))
@@ -116,8 +121,7 @@ def domain_cuts(samples: Samples) -> Cuts:
     cuts = Cuts.tangents(refused.points, refused.violations, refused.violation_gradients)
     if not len(cuts):
         return cuts
-    spread = np.ptp(samples.points, axis=0)
-    norms = np.abs(cuts.slopes) @ np.where(spread > 0, spread, 1.0)
+    norms = np.abs(cuts.slopes) @ _widths(samples)
     usable = norms > 1e-9 * refused.violations  # otherwise nothing at all is feasible
     cuts = Cuts(cuts.slopes[usable] / norms[usable, None], cuts.intercepts[usable] / norms[usable])
     if not len(cuts):
@@ -125,6 +129,11 @@ def domain_cuts(samples: Samples) -> Cuts:
     cuts = cuts[cover(cuts, refused.points, np.full(len(refused), 1e-8))]
     excess = (samples.solved.points @ cuts.slopes.T + cuts.intercepts).max(axis=0, initial=0)
     return Cuts(cuts.slopes, cuts.intercepts - np.where(excess > 1e-5, excess, 0.0))
+
+
+def _widths(samples: Samples) -> np.ndarray:
+    widths = np.ptp(samples.points, axis=0)
+    return np.where(widths > 1e-9 * np.abs(samples.points).max(axis=0), widths, 1.0)
 
 
 def cover(cuts: Cuts, points: np.ndarray, slack: np.ndarray) -> np.ndarray:

@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_ctg.learning.head import Plans
+from pyomo_ctg.learning.head import Head, Plans
+from pyomo_ctg.learning.jobs import Job, tree_jobs
+from pyomo_ctg.learning.sampling import Starts
+from pyomo_ctg.learning.workers import Workers
 from pyomo_ctg.problem.problem import Problem
+from pyomo_ctg.surrogates.cost_to_go import CostToGo
 from pyomo_ctg.surrogates.record import Validation
 
 LARGEST_REFERENCE = 12_000  # nodes in a full tree that is still solved for comparison
@@ -62,7 +67,7 @@ class Reference:
         errors[np.isinf(self.costs) & np.isfinite(plans.costs)] = 1.0
         return _mean(errors) or 0.0
 
-    def record(self, plans: Plans, wrongly_admitted: int, bounds: np.ndarray | None) -> Validation:
+    def record(self, plans: Plans, wrongly_admitted: int, bounds: Plans | None) -> Validation:
         errors = self.errors(plans)
         own = errors[self.is_feasible]
         is_infeasible = ~self.is_feasible & ~np.isnan(self.costs)
@@ -75,10 +80,64 @@ class Reference:
             infeasible_mean_error=_mean(errors[is_infeasible]),
             wrongly_admitted=wrongly_admitted,
             failures=int(np.sum(np.isfinite(self.costs) & np.isnan(plans.costs))),
-            bound_gap=None if bounds is None else _mean(self.gaps(bounds)),
+            bound_gap=None if bounds is None else _mean(self.gaps(bounds.costs)),
         )
 
 
 def _mean(values: np.ndarray) -> float | None:
     known = values[np.isfinite(values)]
     return float(known.mean()) if len(known) else None
+
+
+class Judge:
+    """Holds the full tree, if it can be solved, and the states at which sampling is watched."""
+
+    def __init__(
+        self, head: Head, starts: Starts, workers: Workers, rng: np.random.Generator
+    ) -> None:
+        self.head, self.starts, self.workers, self.rng = head, starts, workers, rng
+        self.monitor: Reference | None = None
+
+    @functools.cached_property
+    def _jobs(self) -> tuple[Job, Job]:
+        return tree_jobs(self.head.problem, 0, self.starts.draw(self.rng, 8), self.head.solver)
+
+    def _reference(self, rng: np.random.Generator, count: int) -> Reference | None:
+        if self.head.problem.node_count > LARGEST_REFERENCE or not count:
+            return None
+        with self.workers.uncounted():
+            job, starts = self._jobs[0], self.starts.draw(rng, count)
+            return Reference.of(self.head.problem, starts, self.workers.run(job, starts))
+
+    def watch(self, count: int) -> None:
+        self.monitor = self._reference(self.rng, count)
+
+    def error(self, learned: CostToGo) -> float:
+        """The mean at the watched states, or infinity if there are none."""
+        if self.monitor is None:
+            return np.inf
+        return self.monitor.mean_error(self._plans(learned, self.monitor))
+
+    def _plans(self, learned: CostToGo, reference: Reference) -> Plans:
+        return self.head.plan(self.head.solver_for(learned), reference.starts)
+
+    def validate(
+        self, learned: CostToGo, bound: CostToGo | None, rng: np.random.Generator, count: int
+    ) -> Validation | None:
+        """The record at ``count`` fresh states. ``bound`` is the cuts of the same samples."""
+        reference, head = self._reference(rng, count), self.head
+        if reference is None:
+            return None
+        plans, tolerance = self._plans(learned, reference), head.problem._tolerance()
+        leaves = np.nan_to_num(plans.leaves).reshape(-1, head.size)
+        predicted = (
+            plans.violations + learned._feasibility(leaves).reshape(count, -1) @ head.weights
+        )
+        admitted = reference.starts[~reference.is_feasible & (predicted <= tolerance)]
+        # The full tree may pay for a small violation that it could avoid. That state is feasible.
+        with self.workers.uncounted():
+            least = self.workers.run(self._jobs[1], admitted)[:, 0]
+        bounds = (
+            None if bound is None else plans if bound is learned else self._plans(bound, reference)
+        )
+        return reference.record(plans, int(np.sum(least > tolerance)), bounds)

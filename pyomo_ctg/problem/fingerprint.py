@@ -24,7 +24,7 @@ def fingerprint(problem: Problem, start: int) -> dict[str, str]:
     owners = ["the cost"]
     for stage in problem._stages[start:]:
         parts["the objective"].append(_spell(stage.cost, table))
-        outcomes = [[_number(v) for v in branch.values()] for branch in stage.branches]
+        outcomes = [sorted((s.name, _number(v)) for s, v in b.items()) for b in stage.branches]
         if stage.branches != [{}]:
             parts["the uncertainty"].append(f"{outcomes}{list(map(_number, stage.weights))}")
         for symbol in stage.variables:

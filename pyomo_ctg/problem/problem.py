@@ -202,9 +202,13 @@ class Problem:
         return found
 
     def _tolerance(self) -> float:
-        """A violation below this is a solver's rounding. It shrinks with the narrowest state."""
+        """A violation below this is a solver's rounding.
+
+        It shrinks with the narrowest state, as far as the penalty lets a solver resolve slacks.
+        """
         widths = self.region.upper - self.region.lower
-        return 1e-6 * float(min([1.0, *widths[widths > 0]]))
+        narrowest = float(min([1.0, *widths[widths > 0]]))
+        return min(1e-6, max(1e-6 * narrowest, 1e-2 / (self.penalty or 1.0)))
 
     def _count_nodes(self, start: int, stop: int) -> int:
         widths = (len(stage.branches) for stage in self._stages[start:stop])
