@@ -43,7 +43,10 @@ def fit_nonconvex(setting: Setting, samples: Samples) -> CostToGo:
         return setting.cost_to_go(Cuts.zero(size), None, samples)
     least = _feasibility_fit(setting, solved)
     own = solved[solved.violations == 0] if np.mean(solved.violations == 0) > 0.3 else solved
-    value = fit_convex(own.points, *value_part(setting, own))
+    values, gradients = value_part(setting, own)
+    # A held outcome takes only its branches' values. Free slopes give each branch its own cuts.
+    gradients[:, list(setting.outcomes)] = np.nan
+    value = fit_convex(own.points, values, gradients)
     return setting.cost_to_go(thinned(value, own.points), least, samples)
 
 

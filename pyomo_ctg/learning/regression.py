@@ -21,11 +21,13 @@ from pyomo_ctg.solvers.program import Program
 from pyomo_ctg.surrogates.cuts import Cuts
 
 _TOLERANCE = 1e-7
+_FREE = 1e-7  # the weight on a slope that is not given
 _MOST_ROUNDS = 40
 _BLOCK = 256
 
 
 def fit_convex(points: np.ndarray, values: np.ndarray, gradients: np.ndarray | None = None) -> Cuts:
+    """An entry of ``gradients`` that is NaN leaves that slope free."""
     corner, widths = points.min(axis=0), np.ptp(points, axis=0)
     widths[widths == 0] = 1.0
     least, height = values.min(), np.ptp(values) or 1.0
@@ -35,7 +37,7 @@ def fit_convex(points: np.ndarray, values: np.ndarray, gradients: np.ndarray | N
         wanted = _local_slopes(x, y, neighbours)
         slopes = _supporting_slopes(x, y, wanted)
         if slopes is None:
-            y, slopes = _closest_convex(x, y, wanted, 1e-7, neighbours)
+            y, slopes = _closest_convex(x, y, wanted, _FREE, neighbours)
     else:
         # The move depends on the gradients alone, so they count for more than the values.
         y, slopes = _closest_convex(x, y, gradients * widths / height, 1.0, neighbours)
@@ -69,7 +71,8 @@ def _closest_convex(
     count = len(x)
     pairs = np.column_stack([np.repeat(np.arange(count), neighbours.shape[1]), neighbours.ravel()])
     pairs = pairs[pairs[:, 0] != pairs[:, 1]]
-    weights = np.append(np.ones(count), np.full(wanted.size, weight))
+    weights = np.append(np.ones(count), np.where(np.isnan(wanted), _FREE, weight))
+    wanted = np.nan_to_num(wanted)
     for _ in range(_MOST_ROUNDS):
         program = _program(x, pairs, weights, np.append(y, wanted))
         solver = MatrixSolver(program, ["piqp", "clarabel"], diagnose=False)

@@ -15,6 +15,7 @@ from pyomo_ctg.learning.riccati import riccati, stage_weight
 from pyomo_ctg.learning.sampling import Starts
 from pyomo_ctg.learning.tangents import Setting
 from pyomo_ctg.problem.problem import Problem
+from pyomo_ctg.problem.stage import Role
 from pyomo_ctg.solvers.extraction import NoMatrixFormError, extract
 from pyomo_ctg.solvers.matrix import MatrixSolver
 from pyomo_ctg.surrogates.quadratic import Quadratic
@@ -35,9 +36,14 @@ def stage_settings(
             if floor is None and not quadratic.matrix.any():
                 quadratic = Quadratic.zero(quadratic.size)
                 floor = least if np.isfinite(least) else None
+        outcomes = [
+            i for i, s in enumerate(problem._stages[k].incoming) if s.role is Role.UNCERTAIN
+        ]
         names, penalty = problem._argument_names(k), problem.penalty or 0.0
         settings.append(
-            Setting(names, max(k, 1), penalty, quadratic, floor, problem._tolerance() / 10)
+            Setting(
+                names, max(k, 1), penalty, quadratic, floor, problem._tolerance() / 10, outcomes
+            )
         )
     return settings[::-1]
 

@@ -24,6 +24,7 @@ class Setting:
     quadratic: Quadratic
     floor: float | None  # the cost is at least the quadratic plus this, everywhere
     tolerance: float  # a violation below this is the solver's rounding
+    outcomes: Sequence[int]  # the arguments that are uncertain data from an earlier step
 
     def remainders(self, samples: Samples) -> tuple[np.ndarray, np.ndarray]:
         """The cost beyond the quadratic at each sample, and its gradient."""
