@@ -93,13 +93,19 @@ def check_match(
             f"The cost-to-go was learned for steps={cost_to_go.steps}, not steps={steps}. "
             f"Learn one with learn(problem, steps={steps})."
         )
+    names = problem._argument_names(steps)
+    if not learned and cost_to_go.names != names and set(cost_to_go.names) == set(names):
+        raise ModelError(
+            f"The cost-to-go takes {', '.join(cost_to_go.names)}, but the problem's order is "
+            f"{', '.join(names)}. Make the two the same."
+        )
     if not learned:
         return
     current = fingerprint(problem, steps)
     if cost_to_go.penalty == problem.penalty and not exactly:
         current["the penalty"] = learned.get("the penalty", "")
     changed = changes(learned, current)
-    if cost_to_go.names != (names := problem._argument_names(steps)):
+    if cost_to_go.names != names:
         changed.append(f"its arguments ({', '.join(cost_to_go.names)} became {', '.join(names)})")
     if changed:
         raise ModelError(

@@ -22,6 +22,7 @@ from pyomo_ctg.errors import (
 from pyomo_ctg.problem.problem import Problem
 
 _FLOAT, _ARRAY, _empty = np.dtype(float), np.ndarray, np.empty
+_PLAIN = (list, tuple, np.ndarray)
 
 
 @dataclass(frozen=True)
@@ -90,28 +91,38 @@ class Controller:
             region=self._region,
         )
         self._step: Any = getattr(self._solver, "step", None)
-        self._shape = (count,) if self._step and not problem.parameter_names else None
-        self._move_count = len(moves)
+        self._shape = None if problem.parameter_names else (count,)
+        self._move_count, self._state_count = len(moves), count
         # The worst status of the compiled step that needs no word. Only a surrogate has a region.
         self._quiet = int(tail is None)
 
     def __call__(self, x: Any, p: Any = None) -> np.ndarray:
         """The move at state ``x`` and parameters ``p``. It warns once outside the region."""
-        if (
-            type(x) is not _ARRAY
-            or x.shape != self._shape
-            or x.dtype is not _FLOAT
-            or p is not None
-        ):
-            return self._move(self._arguments(x, p))
+        if p is None and type(x) is _ARRAY and x.shape == self._shape and x.dtype is _FLOAT:
+            arguments = x
+        else:
+            arguments = self._packed(x, p)
         move = _empty(self._move_count)
-        if self._step(x, move) <= self._quiet:
+        # The compiled step looks for NaN itself. Whatever it does not settle is looked at again.
+        if self._step and self._step(arguments, move) <= self._quiet:
             return move
         return self._move(self._arguments(x, p))
 
     def solve(self, x: Any, p: Any = None) -> Step:
         """The move with its cost, violation and status."""
         return self._solve(self._arguments(x, p))
+
+    def _packed(self, x: Any, p: Any) -> np.ndarray:
+        """The arguments as floats, by a short way if they are plain sequences of numbers."""
+        if type(x) in _PLAIN and (p is None or type(p) in _PLAIN):
+            try:
+                joined = np.array(x) if p is None else np.concatenate((x, p))
+            except ValueError:
+                return self._arguments(x, p)
+            is_whole = joined.shape == (len(self._names),) and len(x) == self._state_count
+            if is_whole and joined.dtype.kind in "fi":
+                return joined.astype(_FLOAT, copy=False)
+        return self._arguments(x, p)
 
     def _arguments(self, x: Any, p: Any) -> np.ndarray:
         problem = self.problem
@@ -126,9 +137,6 @@ class Controller:
         return np.concatenate((state, as_vector(p, problem.parameter_names, "parameter vector")))
 
     def _move(self, arguments: np.ndarray) -> np.ndarray:
-        move = _empty(self._move_count)
-        if self._step and self._step(arguments, move) <= self._quiet:
-            return move
         step = self._solve(arguments)
         if not step.in_region and not self._quiet:
             self._quiet = 1

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import pickle
+import signal
 import threading
 import time
 import uuid
@@ -123,7 +124,13 @@ class Workers:
             import loky
 
             # loky, unlike multiprocessing, does not run the user's script again in each worker.
-            self._pool = pool = loky.ProcessPoolExecutor(self._processes, env=_ONE_THREAD)
+            self._pool = pool = loky.ProcessPoolExecutor(
+                self._processes,
+                timeout=60,  # so that workers do not outlive a parent that was killed
+                initializer=signal.signal,
+                initargs=(signal.SIGINT, signal.SIG_IGN),  # Ctrl-C is for the parent to report
+                env=_ONE_THREAD,
+            )
             self._cleanup.callback(pool.shutdown)
         return self._pool if self._given is None else self._given
 

@@ -33,12 +33,17 @@ def test_constraints_that_the_user_adds_are_compiled_too(problem, cuts):
     assert step.u == pytest.approx([-0.4])
 
 
-def test_integer_first_move(cuts):
-    m = cart()
+def test_integer_first_move():
+    m = pyo.ConcreteModel()
+    m.t = pyo.RangeSet(0, 2)
+    m.x, m.u = pyo.Var(m.t, bounds=(0, 9)), pyo.Var(range(2), bounds=(0, 5))
     m.u[0].domain = pyo.Integers
-    m.u[0].bounds = -1, 1
-    with pytest.raises(ctg.SolveError, match="solver"):
-        short(small_problem(m), cuts)([0.3, 0.0])  # HiGHS takes no mixed-integer QP
+    m.stock = pyo.Constraint(range(2), rule=lambda m, t: m.x[t + 1] == m.x[t] + m.u[t] - 2)
+    m.cost = pyo.Objective(expr=m.u[0] + 3 * m.u[1])
+    problem = ctg.Problem(m, m.t, [m.x], [m.u], region=(0, 2))
+    controller = short(problem, learn(problem, sampling=np.linspace(0, 4, 9)[:, None]))
+    # 3.5 more are needed: four now cost less than three now and a half later.
+    assert (controller.solver, controller([0.5]).tolist()) == ("highs", [4])
 
 
 @pytest.mark.parametrize(

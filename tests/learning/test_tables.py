@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from plants import states
 from scipy.optimize import minimize
 
 import pyomo_ctg as ctg
@@ -78,6 +79,13 @@ def test_noisy_values_give_the_least_squares_convex_fit():
     fitted = ctg.fit_table(table(x, y), "x0")
     assert fitted(x[:, None]) == pytest.approx(expected, abs=1e-3)
     assert fitted.training.nonconvexity > 0
+
+
+def test_columns_in_another_order_than_the_problems_are_refused(problem):
+    points = states(problem, 10)
+    data = pd.DataFrame(points, columns=problem.state_names).assign(value=np.sum(points**2, axis=1))
+    with pytest.raises(ctg.ModelError, match=r"the problem's order is x\[0\], x\[1\]"):
+        ctg.one_step_model(problem, ctg.fit_table(data, ["x[1]", "x[0]"]))
 
 
 def test_concave_values_are_flagged():

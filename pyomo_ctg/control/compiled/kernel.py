@@ -11,7 +11,6 @@ import numpy as np
 
 from pyomo_ctg.control.compiled.active_set import excess_of, is_confirmed, restart, settle, value_of
 from pyomo_ctg.control.compiled.layout import (
-    POOL,
     Pool,
     Reduced,
     Scratch,
@@ -79,7 +78,9 @@ def report(data: Reduced, pool: Pool, scratch: Scratch, out: np.ndarray) -> None
             slope += pool.duals[row] * pool.rows[i, row]
         out[1 + i], out[1 + width + i] = slope, v[i]
     for group in range(len(pool.keys)):
-        level = value_of(pool, pool.keys[group], v) if pool.keys[group] >= 0 else 0.0
+        level = data.weights[group] * data.floors[group] if group < len(data.weights) else 0.0
+        if pool.keys[group] >= 0:
+            level = value_of(pool, pool.keys[group], v)
         out[1 + 2 * width + group] = level
         cost += level
     out[0] = cost
@@ -97,7 +98,7 @@ def _solve(data: Reduced, pool: Pool, scratch: Scratch) -> bool:
     pool.counts[0] = len(data.curves)  # the tangent of each curve has a fixed place
     for curve in range(len(data.curves)):
         pool.duals[curve] = 0.0
-        open_group(pool, data.curve_groups[curve])
+        open_group(pool, data.curve_groups[curve], 0.0)
     combine(data.rows, v, count, len(v), scratch.rows, 0)
     combine(data.hinges, v, count, len(v), scratch.hinges, 0)
     combine(data.hinges, v, 0, count, scratch.hinges, 1)
@@ -153,7 +154,7 @@ def _expand(data: Reduced, pool: Pool, scratch: Scratch, damping: float, keep: b
 
     for curve in range(len(data.curves)):
         scratch.curvatures[curve] = pool.duals[curve]
-        if keep and pool.counts[0] < POOL:
+        if keep and pool.counts[0] < len(pool.duals):
             for j in range(len(v)):
                 pool.rows[j, pool.counts[0]] = pool.rows[j, curve]
             describe(pool, pool.counts[0], data.curve_groups[curve], v)

@@ -9,8 +9,8 @@ import numba
 import numpy as np
 
 BLOCK = 16  # cuts, or ceilings over cuts, that are read at once
+NO_FLOOR = -1e299
 _DEEPEST = 16  # levels in the tree over a table
-POOL = 600  # rows that one step may gather
 HARD = -1  # the group of a row that must hold
 
 # Nothing here allocates, so references need no counting, which would cost more than the arithmetic.
@@ -47,6 +47,7 @@ class Reduced(NamedTuple):
     owners: np.ndarray
     maps: np.ndarray  # from v to the point at which a table is read
     weights: np.ndarray  # of each table
+    floors: np.ndarray  # its highest flat cut, which needs no row until another is above it
     roots: np.ndarray  # of each table; these four are described in tables.Forest
     cuts: np.ndarray
     envelopes: np.ndarray
@@ -90,13 +91,14 @@ class Scratch(NamedTuple):
 
 def workspace(data: Reduced, groups: int) -> tuple[Pool, Scratch]:
     count, width = len(data.damping), len(data.cost)
+    room = 600 + 8 * groups  # rows that one step may gather
     pool = Pool(
-        rows=np.zeros((width, POOL)),
-        offsets=np.zeros(POOL),
-        tolerances=np.zeros(POOL),
-        groups=np.zeros(POOL, np.int64),
-        duals=np.zeros(POOL),
-        values=np.zeros(POOL),
+        rows=np.zeros((width, room)),
+        offsets=np.zeros(room),
+        tolerances=np.zeros(room),
+        groups=np.zeros(room, np.int64),
+        duals=np.zeros(room),
+        values=np.zeros(room),
         keys=np.zeros(groups, np.int64),
         active=np.zeros(count + 1, np.int64),
         counts=np.zeros(2, np.int64),

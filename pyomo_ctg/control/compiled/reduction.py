@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, sparse
 
-from pyomo_ctg.control.compiled.layout import HARD, Reduced
+from pyomo_ctg.control.compiled.layout import HARD, NO_FLOOR, Reduced
 from pyomo_ctg.control.compiled.tables import Forest
 from pyomo_ctg.solvers.program import Program
 from pyomo_ctg.solvers.scaling import largest
@@ -215,7 +215,8 @@ class _Assembler:
                 np.pad(cuts, ((0, 0), (0, forest.size - len(inputs))))
             )
             maps[table] = rotation[:, : len(inputs)] @ self.recover[inputs]
-        return {"maps": maps, "roots": roots, **forest.arrays()}
+        floors = [cuts[~cuts[:, 1:].any(axis=1), 0].max(initial=NO_FLOOR) for _, cuts in read]
+        return {"maps": maps, "floors": np.array(floors), "roots": roots, **forest.arrays()}
 
 
 def _packed(array: np.ndarray) -> np.ndarray:

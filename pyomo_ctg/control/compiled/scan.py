@@ -10,7 +10,7 @@ from pyomo_ctg.control.compiled.lanes import ceilings, heights
 from pyomo_ctg.control.compiled.layout import (
     BLOCK,
     HARD,
-    POOL,
+    NO_FLOOR,
     Pool,
     Reduced,
     Scratch,
@@ -56,13 +56,14 @@ def describe(pool: Pool, row: int, group: int, v: np.ndarray) -> None:
 
 
 @compiled
-def open_group(pool: Pool, group: int) -> None:
-    """Give a soft limit its first key, the row of zeros."""
+def open_group(pool: Pool, group: int, floor: float) -> None:
+    """Give a group its first key, the flat row at its floor."""
     if group != HARD and pool.keys[group] < 0:
         row = pool.counts[0]
         for j in range(len(pool.rows)):
             pool.rows[j, row] = 0.0
-        pool.offsets[row], pool.tolerances[row], pool.duals[row] = 0.0, 0.0, 1.0
+        pool.rows[len(pool.rows) - 1, row] = floor
+        pool.offsets[row], pool.tolerances[row], pool.duals[row] = floor, 0.0, 1.0
         pool.groups[row], pool.keys[group] = group, row
         pool.counts[0] += 1
 
@@ -92,9 +93,9 @@ def scan_rows(data: Reduced, pool: Pool, scratch: Scratch) -> int:
     combine(data.rows, v, 0, len(pool.whiten), scratch.rows, 1)
     for i in range(data.rows.shape[1]):
         if scratch.rows[1, i] > 0:
-            if pool.counts[0] + 2 > POOL:
+            if pool.counts[0] + 2 > len(pool.duals):
                 return FULL
-            open_group(pool, data.row_groups[i])
+            open_group(pool, data.row_groups[i], 0.0)
             for j in range(len(v)):
                 pool.rows[j, pool.counts[0]] = data.rows[j, i]
             outcome = max(outcome, _offer(pool, data.row_groups[i], v))
@@ -111,16 +112,19 @@ def scan_tables(data: Reduced, pool: Pool, scratch: Scratch, is_rough: bool) -> 
             for j in range(len(v)):
                 entry += data.maps[table, k, j] * v[j]
             point[k] = entry
-        level = -1e299
+        level = data.floors[table]
         if pool.keys[table] >= 0:
             level = value_of(pool, pool.keys[table], v) / data.weights[table]
             level += 1e-13 * abs(level)
-        cut, row = _search(data, scratch, data.roots[table], level, is_rough), pool.counts[0]
+        cut = _search(data, scratch, data.roots[table], level, is_rough)
         if cut < 0:
             continue
-        if row == POOL:
+        if pool.counts[0] + 2 > len(pool.duals):
             return FULL
         block, lane, weight = cut // BLOCK, cut % BLOCK, data.weights[table]
+        if data.floors[table] > NO_FLOOR:
+            open_group(pool, table, weight * data.floors[table])
+        row = pool.counts[0]
         for j in range(len(v)):
             entry = data.cuts[block, 0, lane] if j == len(v) - 1 else 0.0
             for k in range(len(point)):
