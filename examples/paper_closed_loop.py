@@ -7,7 +7,11 @@ from matplotlib.figure import Figure
 import pyomo_ctg as ctg
 from pyomo_ctg.evaluation import plot_closed_loop, quadratic_alone
 
-STARTS = {"near the limits": [-1.3, 0.5], "near the origin": [0.01, 0.02]}
+STARTS = {
+    "near the limits": [-0.98, -0.16],
+    "where a limit must break": [0.4, 0.63],
+    "near the origin": [0.01, 0.02],
+}
 
 options, rows = study.options(__doc__), []
 problem = study.case("chemostat", options.quick)
@@ -20,8 +24,8 @@ controllers = {
     ),
     "quadratic alone": quadratic_alone(problem, cuts),
 }
-figure = Figure(figsize=(11, 7), layout="constrained")
-for (label, start), axes in zip(STARTS.items(), figure.subplots(3, 2, sharex=True).T):
+figure = Figure(figsize=(13, 7), layout="constrained")
+for (label, start), axes in zip(STARTS.items(), figure.subplots(3, 3, sharex=True).T):
     runs = {
         name: ctg.simulate(c, start, 10 if options.quick else 60) for name, c in controllers.items()
     }

@@ -51,5 +51,5 @@ def publish(table, figure, folder, name):
     folder.mkdir(parents=True, exist_ok=True)
     write_table(table, folder / f"{name}.csv")
     figure.savefig(folder / f"{name}.png", dpi=110)
-    print(table.to_string(index=False, float_format="{:.3g}".format))
+    print(table.to_string(index=False, float_format="{:.5g}".format))
     print(f"Wrote {folder / name}.csv and .png")

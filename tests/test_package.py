@@ -82,7 +82,7 @@ def test_readme_example(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("study", "rows"), [("errors", 16), ("closed_loop", 8), ("data_efficiency", 12)]
+    ("study", "rows"), [("errors", 16), ("closed_loop", 12), ("data_efficiency", 12)]
 )
 def test_studies_in_quick_mode(study, rows, tmp_path):
     python(ROOT / "examples" / f"paper_{study}.py", "--quick", "--out", tmp_path)

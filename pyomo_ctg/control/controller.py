@@ -191,7 +191,7 @@ class Controller:
 def _region(origin: Origin) -> tuple[np.ndarray, np.ndarray]:
     """Where the cost-to-go was trained, or else the problem's region; with room for rounding."""
     problem, tail = origin.problem, origin.cost_to_go
-    lower, upper = problem._covered_region(problem.horizon if tail is None else tail.steps)
+    lower, upper = problem._covered(problem.horizon if tail is None else tail.steps)
     if (
         tail is not None
         and tail._start_region is not None

@@ -18,7 +18,7 @@ from pyomo_ctg.surrogates.cost_to_go import CostToGo
 _STYLES: dict[str, dict[str, Any]] = {
     FULL: {"color": "#b4b4b4", "linewidth": 4.5},
     SHORT: {"color": "#0072b2", "linewidth": 1.6, "zorder": 3},
-    QUADRATIC: {"color": "#e69f00", "linewidth": 1.1, "linestyle": "--"},
+    QUADRATIC: {"color": "#a349a4", "linewidth": 1.1, "linestyle": "--"},
     NOMINAL: {"color": "#009e73", "linewidth": 1.1, "linestyle": "-."},
 }
 _LIMIT = "#d1242f"
@@ -168,10 +168,11 @@ def plot_closed_loop(
         style = "steps-post" if is_input else "default"
         ax.plot(run.index, run[name], label=_text(label), drawstyle=style, **_STYLES.get(label, {}))
     bounds = problem._input_bounds if is_input else problem._state_bounds
-    low, high = ax.get_ylim()
+    (low, high), label = ax.get_ylim(), "limit"
     for limit in (side[bounds.names.index(name)] for side in bounds):
         if 2 * low - high <= limit <= 2 * high - low:  # a distant one would flatten the paths
-            ax.axhline(limit, color=_LIMIT, linewidth=1, linestyle=":", label="limit")
+            ax.axhline(limit, color=_LIMIT, linewidth=1, linestyle=":", label=label)
+            label = "_once is enough"
     ax.set_ylabel(_text(name))
     return ax
 
@@ -189,6 +190,6 @@ def closed_loop_figure(comparison: Comparison) -> Figure:
         column[0].set_title(title, fontsize="medium")
         column[-1].set_xlabel("time")
     figure.align_ylabels()
-    lines = {line.get_label(): line for ax in axes.flat for line in ax.lines}
+    lines = {name: line for ax in axes.flat for line, name in zip(*ax.get_legend_handles_labels())}
     figure.legend(lines.values(), lines, loc="outside lower center", ncols=5, frameon=False)
     return figure

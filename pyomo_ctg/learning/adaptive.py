@@ -15,6 +15,7 @@ from pyomo_ctg.learning.validation import Reference, move_errors, move_ranges
 from pyomo_ctg.solvers.program import Parametric
 from pyomo_ctg.surrogates.cost_to_go import CostToGo
 from pyomo_ctg.surrogates.cuts import Cuts
+from pyomo_ctg.surrogates.quadratic import Quadratic
 from pyomo_ctg.surrogates.record import Samples
 
 _FIRST_ROUND = 48
@@ -183,3 +184,19 @@ def spread_over(
     points = landings[rng.integers(len(landings), size=count)]
     points[:, :states] = starts.draw(rng, count)[:, :states]
     return points
+
+
+def landing_box(
+    head: Head, starts: Starts, quadratic: Quadratic, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """The region for the states, and for the other arguments the range that first steps give."""
+    states, crossing = len(head.problem.state_names), head.problem._stages[head.stop].incoming
+    # The quadratic puts no value on what is left of a budget, so a slight reward keeps it whole.
+    reward = 1e-4 * (quadratic.matrix.max() or 1.0) * np.array([s.allowance for s in crossing])
+    tail = CostToGo(Cuts.zero(head.size), Quadratic(quadratic.matrix, quadratic.linear - reward))
+    trials = starts.draw(rng, 256 if head.is_fast else 32)
+    leaves = head.plan(head.solver_for(tail), trials).leaves.reshape(-1, head.size)
+    points = spread_over(head, starts, leaves[np.isfinite(leaves).all(axis=1)], rng, 1024)
+    lower, upper = points.min(axis=0), points.max(axis=0)
+    lower[:states], upper[:states] = starts.lower[:states], starts.upper[:states]
+    return lower, upper

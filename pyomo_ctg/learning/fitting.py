@@ -28,12 +28,21 @@ def value_part(setting: Setting, solved: Samples) -> tuple[np.ndarray, np.ndarra
     return values, gradients
 
 
+def _mostly_feasible(solved: Samples) -> Samples:
+    """V is convex only where the limits can hold, so other samples would bend the fit there too."""
+    is_feasible = solved.violations == 0
+    return solved[is_feasible] if is_feasible.mean() > 0.2 else solved
+
+
 def fit_interpolation(setting: Setting, samples: Samples) -> CostToGo:
     """The paper's convex interpolation of V and of F, from their values alone."""
     solved, size = samples.solved, len(setting.names)
-    value = thinned(fit_convex(solved.points, value_part(setting, solved)[0]), solved.points)
+    own = _mostly_feasible(solved)
+    value = fit_convex(own.points, value_part(setting, own)[0])
+    if setting.floor is not None:
+        value = Cuts(np.zeros((1, size)), [setting.floor]) | value
     least = Cuts.zero(size) | fit_convex(solved.points, solved.violations)
-    return setting.cost_to_go(value, thinned(least, solved.points), samples)
+    return setting.cost_to_go(thinned(value, own.points), thinned(least, solved.points), samples)
 
 
 def fit_nonconvex(setting: Setting, samples: Samples) -> CostToGo:
@@ -42,7 +51,7 @@ def fit_nonconvex(setting: Setting, samples: Samples) -> CostToGo:
     if not len(solved):
         return setting.cost_to_go(Cuts.zero(size), None, samples)
     least = _feasibility_fit(setting, solved)
-    own = solved[solved.violations == 0] if np.mean(solved.violations == 0) > 0.3 else solved
+    own = _mostly_feasible(solved)
     values, gradients = value_part(setting, own)
     # A held outcome takes only its branches' values. Free slopes give each branch its own cuts.
     gradients[:, list(setting.outcomes)] = np.nan
@@ -87,9 +96,10 @@ def fit_icnn(
     rng: np.random.Generator,
 ) -> CostToGo:
     solved = samples.solved
-    values, gradients = value_part(setting, solved)
-    weights = np.where((solved.violations > 0) & network.gradients, _INFEASIBLE_WEIGHT, 1.0)
-    targets = Targets(solved.points, values, gradients, weights, sensitivity, calm)
+    own = solved if network.gradients else _mostly_feasible(solved)
+    values, gradients = value_part(setting, own)
+    weights = np.where(own.violations > 0, _INFEASIBLE_WEIGHT, 1.0)
+    targets = Targets(own.points, values, gradients, weights, sensitivity, calm)
     made = setting.cost_to_go(
         fit_network(network, targets, rng),
         feasibility_cuts(setting, samples) if is_convex else _feasibility_fit(setting, solved),

@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from pyomo_ctg.errors import InfeasibleError, ModelError, ModelWarning
-from pyomo_ctg.learning.adaptive import AdaptiveSampler, spread_over
+from pyomo_ctg.learning.adaptive import AdaptiveSampler, landing_box, spread_over
 from pyomo_ctg.learning.checkpoint import Checkpoint
 from pyomo_ctg.learning.fitter import REGRESSED, Fitter
 from pyomo_ctg.learning.fitting import nonconvexity
@@ -127,8 +127,10 @@ class Run:
     def _tree_jobs(self, setting: Setting) -> tuple[Job, Job]:
         solver = self.head.solver_for(fit_tangents(setting, Samples.empty(self.head.size)))
         leaves = self.head.plan(solver, self.starts.draw(self.rng, 32)).leaves[:, -1]
-        self.landings = leaves[np.isfinite(leaves).all(axis=1)]
-        trials = np.vstack([self.landings[:12], self._spread(4)])
+        landings = leaves[np.isfinite(leaves).all(axis=1)]
+        trials = np.vstack(
+            [landings[:12], spread_over(self.head, self.starts, landings, self.rng, 4)]
+        )
         return tree_jobs(self.problem, self.options.steps, trials, self.options.solver)
 
     def _recur(self, settings: list[Setting]) -> Recursion:
@@ -142,15 +144,11 @@ class Run:
         self._announce("Recursion", budget)
         self.bounds, self.is_close = recursion.run(tolerance, budget, self.bar.update)
         self.recursion_labels = recursion.spent
-        self.landings = recursion.samples[options.steps].points
         return recursion
 
     def _announce(self, phase: str, labels: int) -> None:
         self.bar.reset(labels)
         self.bar.set_description(phase)
-
-    def _spread(self, count: int) -> np.ndarray:
-        return spread_over(self.head, self.starts, self.landings, self.rng, count)
 
     def _budget(self) -> int:
         options, affordable = self.options, _WORK / self.labeller.cost_job.size
@@ -254,10 +252,8 @@ class Run:
         if not isinstance(sampling, Grid):
             label = f"sampling (a column for each of {', '.join(self.labeller.setting.names)})"
             return checked(sampling, label, None, self.head.size)
-        spread = self._spread(256)
-        lower, upper = spread.min(axis=0), spread.max(axis=0)
-        lower[:states], upper[:states] = self.starts.lower[:states], self.starts.upper[:states]
-        return sampling.over(lower, upper, states)
+        quadratic = self.labeller.setting.quadratic
+        return sampling.over(*landing_box(self.head, self.starts, quadratic, self.rng), states)
 
     def _describe(self, learned: CostToGo) -> None:
         options, labeller, fitter = self.options, self.labeller, self.fitter

@@ -37,8 +37,7 @@ class Starts:
                 )
             lower[i] = upper[i] = self.own[i]
         self.lower, self.upper = lower, upper
-        reaches = np.array([not s.is_data or s in crossing for s in problem._stages[0].incoming])
-        self.covered = np.where(reaches, lower, -np.inf), np.where(reaches, upper, np.inf)
+        self.covered = problem._covered(steps, (lower, upper))
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         return rng.uniform(self.lower, self.upper, (count, len(self.lower)))

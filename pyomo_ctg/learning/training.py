@@ -199,14 +199,21 @@ class Trainer:
         self._compiled = self._compiled or self.tf.function(
             self._loss_and_slope, jit_compile=True, autograph=False
         )
-        self.vector = optimize.minimize(
-            lambda vector: tuple(part.numpy() for part in self._compiled(vector, off_at, *columns)),
-            self.vector,
-            jac=True,
-            method="L-BFGS-B",
-            bounds=optimize.Bounds(self.lower, self.upper),
-            options={"maxiter": iterations, "maxfun": 2 * iterations, "ftol": 0, "gtol": 1e-12},
-        ).x
+        # At a kink the line search gives up long before the optimum. A small shake frees it.
+        start, least = self.vector, np.inf
+        while iterations > 0:
+            found = optimize.minimize(
+                lambda vector: tuple(p.numpy() for p in self._compiled(vector, off_at, *columns)),
+                np.clip(start, self.lower, self.upper),
+                jac=True,
+                method="L-BFGS-B",
+                bounds=optimize.Bounds(self.lower, self.upper),
+                options={"maxiter": iterations, "maxfun": 2 * iterations, "ftol": 0, "gtol": 1e-12},
+            )
+            if found.fun < least:
+                self.vector, least = found.x, found.fun
+            start = self.vector + self.rng.normal(0, 1e-4, len(start))
+            iterations -= max(found.nit, found.nfev // 2, 50)
 
     def _run_adam(self, progress: np.ndarray, off_at: np.ndarray) -> None:
         """The step rises briefly, and then falls along a cosine to nearly zero."""

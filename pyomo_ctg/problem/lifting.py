@@ -77,7 +77,7 @@ def _chain(draft: Draft, row: Row, parts: dict[int, Expression], side: str, exac
         series = f"left of {row.name}{side}"
         path = (*above, (f"{component}{side}_left", (*index, step)))
         inside = draft.table.inside(parts[step] - left)
-        symbol = Symbol(series, path, Role.OTHER, series, step=step)
+        symbol = Symbol(series, path, Role.OTHER, series, allowance=not exact, step=step)
         symbol.shared = all(_is_known_first(other, step) for other in inside)
         symbol.value = limit
         draft.table.add(symbol)

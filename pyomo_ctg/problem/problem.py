@@ -184,11 +184,14 @@ class Problem:
         incoming = self._stages[0].incoming
         return np.array([middle[i] if s.value is None else s.value for i, s in enumerate(incoming)])
 
-    def _covered_region(self, cut: int) -> tuple[np.ndarray, np.ndarray]:
-        """The range of the states and parameters. One that stops short of the cut has no limits."""
+    def _covered(self, cut: int, box: Any = None) -> tuple[np.ndarray, np.ndarray]:
+        """A box of states and parameters, without limits on those that stop short of the cut.
+
+        By default the box is the region.
+        """
         incoming = self._stages[0].incoming
         reaches = np.array([not s.is_data or s in self._stages[cut].incoming for s in incoming])
-        lower, upper = map(np.append, self.region, self.parameter_region)
+        lower, upper = box or map(np.append, self.region, self.parameter_region)
         return np.where(reaches, lower, -np.inf), np.where(reaches, upper, np.inf)
 
     def _typical(self) -> dict[str, tuple[float, float]]:

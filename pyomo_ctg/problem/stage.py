@@ -37,6 +37,7 @@ class Symbol:
     upper: float = np.inf
     integer: bool = False
     derivative: bool = False
+    allowance: bool = False  # what is left of a budget: it may be understated, never to any gain
     step: int = -1  # -1 is before the first outcome
     shared: bool = False  # decided before the branch is known
     placeholder: Any = None

@@ -157,6 +157,13 @@ def test_bad_options(problem, options, cause):
         learn(problem, **options)
 
 
+def test_grid_spans_what_can_be_left_of_a_budget():
+    learned = learn(ctg.cases.chemostat(robust_horizon=1), sampling=ctg.Grid(2))
+    assert (learned.region[0][2], learned.region[1][2]) == pytest.approx(
+        (0.2 - 0.7**2, 0.2), abs=1e-2
+    )
+
+
 def test_chemostat_with_its_budget_on_the_compiled_path():
     problem = ctg.cases.chemostat()
     controller = short(problem, learn(problem, budget=400, workers=None))
