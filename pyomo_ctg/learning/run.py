@@ -37,8 +37,9 @@ from pyomo_ctg.surrogates.record import Bounds, Samples, Training, Validation
 _TOLERANCE = 5e-5
 _FITTED_TOLERANCE = 2e-3  # a convex fit to a tail that is not convex gets no closer than about this
 _WORK = 6e7  # the default budget times Job.size: about a minute on one core
-_ROUGH = 1e-3  # a mean error above this is worth more cuts than the tree can pay for
+_ROUGH = 3e-3  # a mean error above this is worth more cuts than the tree can pay for
 _CHEAP_LABELS = 16_000
+_SHORTFALL = 3e-3  # by which cheap labels may miss the tree's, relative
 _SMALL_JOB = 4000  # in Job.size: every label can afford a second solve for its least violation
 
 
@@ -185,24 +186,20 @@ class Run:
     def _refine_cuts(
         self, sampler: AdaptiveSampler, tolerance: float, budget: int, least: int
     ) -> tuple[CostToGo, bool]:
-        labeller, judge = self.labeller, self.judge
+        """Label by the tree. If a third of the budget leaves it rough, try cheap labels first."""
+        monitor = self.judge.monitor
+        is_close = sampler.run(monitor, tolerance, min(max(budget // 3, least), budget), least)
         # What pruning may change in a move, as a multiple of the mean error that is there anyway.
-        allowance = 0.5
-        for limit, rough in ((min(max(budget // 3, least), budget), 3 * _ROUGH), (budget, _ROUGH)):
-            is_close = sampler.run(judge.monitor, tolerance, limit, least)
-            error = judge.error(self.fitter.guide(labeller.samples))
-            if not is_close and rough < error < np.inf and self._switch_to_cheap_labels():
-                self._announce("Refining", _CHEAP_LABELS)
-                is_close = sampler.run(
-                    judge.monitor, tolerance, labeller.spent + _CHEAP_LABELS, least
-                )
-                # So many cuts are only a pool to choose from.
-                error, allowance = judge.error(self.fitter.guide(labeller.samples)), 4.0
-                break
-            if is_close:
-                break
+        if not is_close and self._add_cheap_labels(sampler, tolerance):
+            is_close, allowance = self._error() <= tolerance, 4.0  # they are a pool to choose from
+        else:
+            is_close, allowance = is_close or sampler.run(monitor, tolerance, budget, least), 0.5
+        error = self._error()
         allowed = tolerance / 2 if is_close or error == np.inf else min(allowance * error, 7e-3)
         return sampler.prune(self._fit(), max(allowed, 1e-6)), is_close
+
+    def _error(self) -> float:
+        return self.judge.error(self.fitter.guide(self.labeller.samples))
 
     def _refine_fit(
         self, sampler: AdaptiveSampler, tolerance: float, budget: int, least: int
@@ -222,28 +219,46 @@ class Run:
         self.bar.set_description("Fitting")
         return self.fitter.fit(**options)
 
-    def _switch_to_cheap_labels(self) -> bool:
-        """Take further labels from the recursion, if the options are open and it suits the problem.
+    def _add_cheap_labels(self, sampler: AdaptiveSampler, tolerance: float) -> bool:
+        """Sample on with labels from the recursion, and keep them if they halve the error.
 
-        They cost a thousandth as much, and are bounds too. With many states they are too loose.
+        They cost a thousandth as much and are bounds too, but mislead where they are loose.
         """
-        options, problem = self.options, self.problem
+        labeller, error = self.labeller, self._error()
+        jobs = self._cheap_jobs() if _ROUGH < error < np.inf else None
+        if jobs is None:
+            return False
+        before, total = dict(vars(labeller)), self.bar.total
+        labeller.cost_job, labeller.violation_job = jobs
+        self._announce("Refining", _CHEAP_LABELS)
+        sampler.run(self.judge.monitor, tolerance, labeller.spent + _CHEAP_LABELS, 0)
+        if self._error() <= max(error / 2, tolerance):
+            self.method = "tree and recursive"
+            return True
+        vars(labeller).update(before)
+        self._announce("Labelling", total - labeller.spent)
+        return False
+
+    def _cheap_jobs(self) -> tuple[Job, Job] | None:
+        """The recursion's jobs, if the options leave that open and its labels match the tree's."""
+        options, problem, exact = self.options, self.problem, self.labeller.samples.solved
         is_open = options.method == "auto" and not options.budget and not options.solver
         is_convex = not (problem._convexity(0).offenders or problem._convexity(1).offenders)
-        if not (is_open and is_convex and self.head.is_fast and self.head.size <= 6):
-            return False
-        recursion = Recursion(
-            problem, stage_settings(problem, self.starts, 1), self.starts, self.rng
-        )
+        if not (is_open and is_convex and self.head.is_fast and self.head.size <= 6 and len(exact)):
+            return None
+        settings = stage_settings(problem, self.starts, 1)
+        recursion = Recursion(problem, settings, self.starts, self.rng)
         if not recursion.is_fast:
-            return False
+            return None
         try:
             recursion.run(1e-3, 4000 * problem.horizon, lambda count: None)
         except InfeasibleError:
-            return False
-        self.labeller.cost_job, self.labeller.violation_job = recursion.jobs(options.steps)
-        self.method = "tree and recursive"
-        return True
+            return None
+        jobs = recursion.jobs(options.steps)
+        with self.workers.uncounted():
+            shortfalls = np.abs(exact.costs - self.workers.run(jobs[0], exact.points)[:, 0])
+        sizes = np.abs(exact.costs) + np.median(np.abs(exact.costs))
+        return jobs if np.mean(shortfalls <= _SHORTFALL * sizes) >= 0.99 else None
 
     def _given_points(self) -> np.ndarray:
         sampling, states = self.options.sampling, len(self.problem.state_names)
