@@ -220,7 +220,7 @@ class Run:
         return self.fitter.fit(**options)
 
     def _add_cheap_labels(self, sampler: AdaptiveSampler, tolerance: float) -> bool:
-        """Sample on with labels from the recursion, and keep them if they halve the error.
+        """Sample on with labels from the recursion, and keep them if they lower the error.
 
         They cost a thousandth as much and are bounds too, but mislead where they are loose.
         """
@@ -232,7 +232,7 @@ class Run:
         labeller.cost_job, labeller.violation_job = jobs
         self._announce("Refining", _CHEAP_LABELS)
         sampler.run(self.judge.monitor, tolerance, labeller.spent + _CHEAP_LABELS, 0)
-        if self._error() <= max(error / 2, tolerance):
+        if self._error() <= max(0.8 * error, tolerance):
             self.method = "tree and recursive"
             return True
         vars(labeller).update(before)
