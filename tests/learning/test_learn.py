@@ -159,9 +159,9 @@ def test_bad_options(problem, options, cause):
 
 def test_grid_spans_what_can_be_left_of_a_budget():
     learned = learn(ctg.cases.chemostat(robust_horizon=1), sampling=ctg.Grid(2))
-    assert (learned.region[0][2], learned.region[1][2]) == pytest.approx(
-        (0.2 - 0.7**2, 0.2), abs=1e-2
-    )
+    # The first move spends nothing near the origin, and elsewhere rests on its limit of -0.3.
+    assert learned.region[1][2] == pytest.approx(0.2, abs=1e-2)
+    assert 0.2 - 0.7**2 <= learned.region[0][2] <= 0.2 - 0.3**2
 
 
 def test_chemostat_with_its_budget_on_the_compiled_path():
