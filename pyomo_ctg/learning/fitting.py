@@ -99,6 +99,12 @@ def fit_icnn(
     own = solved if network.gradients else _mostly_feasible(solved)
     values, gradients = value_part(setting, own)
     weights = np.where(own.violations > 0, _INFEASIBLE_WEIGHT, 1.0)
+    # At a kink of the violation, the two gradients that are subtracted need not belong together.
+    # What is left is then of the penalty's size, and would bend the whole network.
+    steepness = np.abs(gradients) @ np.ptp(own.points, axis=0)
+    if network.gradients and steepness.any():
+        usual = 30 * np.median(steepness[steepness > 0])
+        weights = weights * (usual / np.maximum(steepness, usual)) ** 2
     targets = Targets(own.points, values, gradients, weights, sensitivity, calm)
     made = setting.cost_to_go(
         fit_network(network, targets, rng),
