@@ -59,10 +59,9 @@ def fit_tangents(setting: Setting, samples: Samples, *, feasibility: bool = True
     # Tangents in the calm region differ from the floor by noise alone, which would move the LQR.
     solved = solved[~setting.is_calm(solved)]
     values, gradients = setting.remainders(solved)
-    if len(solved):  # slopes that are only rounding would draw warnings from some solvers
-        gradients[np.abs(gradients) * _widths(samples) < 1e-9 * np.median(np.abs(solved.costs))] = (
-            0.0
-        )
+    # Slopes that are only rounding would draw warnings from some solvers.
+    sizes = np.abs(gradients)
+    gradients[sizes < 1e-11 * sizes.max(axis=1, keepdims=True)] = 0.0
     cuts = Cuts.tangents(solved.points, values, gradients)
     least = feasibility_cuts(setting, samples) if feasibility else Cuts.zero(size)
     shares = (
