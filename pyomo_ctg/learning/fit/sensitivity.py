@@ -63,9 +63,8 @@ def move_sensitivity(
     starts, owner = np.unique(origins[is_known], axis=0, return_inverse=True)
     local = np.tile(np.eye(lookahead.moves, count) / 2, (len(origins), 1, 1))
     if len(starts):
-        local[is_known] = (
-            np.stack([answer(guide, probe, starts) for probe in probes], -1)[owner] / _WINDOW
-        )
+        shifts = np.stack([answer(guide, probe, starts) for probe in probes], -1)
+        local[is_known] = shifts[owner.ravel()] / _WINDOW  # NumPy 2.0.0 gives a column
     local /= np.percentile(np.linalg.norm(local, 2, axis=(1, 2)), _TYPICAL) or 1.0
     floor = np.broadcast_to(_FLOOR * np.eye(count), (len(origins), count, count))
     return np.linalg.qr(np.concatenate([local, floor], axis=1), mode="r") @ steering
