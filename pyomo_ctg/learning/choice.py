@@ -59,7 +59,7 @@ def choose(
     tolerance = GOOD_ENOUGH if tolerance is None else tolerance
     if not others or (first.is_close and validator.error(first.fit) <= max(tolerance, GOOD_ENOUGH)):
         return Choice(first, {})
-    if (reference := validator.reference(rng, _CHOICE_STATES)) is None:
+    if (reference := validator.reference(rng, validator.affordable(_CHOICE_STATES))) is None:
         return Choice(first, {})
     fits, errors, last = {"cuts": first}, {"cuts": validator.error(first.fit, reference)}, first
     if errors["cuts"] <= max(tolerance, GOOD_ENOUGH):

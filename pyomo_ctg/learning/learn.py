@@ -55,7 +55,7 @@ def learn(
     sampling: Grid | Labelled | None = None,
     quadratic: Labelled | None = "riccati",
     start_from: CostToGo | None = None,
-    validation: int = 100,
+    validation: int | None = None,
     solver: Solver = None,
     workers: Where = None,
     checkpoint: str | os.PathLike | None = None,
@@ -91,7 +91,8 @@ def learn(
     start_from
         An earlier result for this problem, whose samples are kept.
     validation
-        The number of fresh states at which the result is compared with the full tree.
+        The number of fresh states at which the result is compared with the full tree. By default
+        it is 100, and as few as 25 where one solve of that tree takes seconds.
     solver
         A Pyomo solver for the labels of either method, by name or as an object. By default they are
         solved in this process, as matrices or by CasADi's Ipopt.

@@ -43,7 +43,7 @@ class Options:
     sampling: Grid | Labelled | None
     quadratic: Labelled | Quadratic | None
     start_from: CostToGo | None
-    validation: int
+    validation: int | None
     solver: Solver
 
     def __post_init__(self) -> None:
@@ -53,7 +53,8 @@ class Options:
             fitter_for(self.surrogate)  # to say that TensorFlow is missing, before any work
         one_of(self.method, "method", ("auto", "tree", "recursive"))
         whole_number(self.seed, "seed", 0)
-        whole_number(self.validation, "validation", 0, MOST_POINTS)
+        if self.validation is not None:
+            whole_number(self.validation, "validation", 0, MOST_POINTS)
         if self.budget is not None:
             whole_number(self.budget, "budget", 1)
         tolerance = self.tolerance

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,7 +26,11 @@ from pyomo_ctg.tolerances import NEGLIGIBLE, SOLVER_ACCURACY
 
 _SMALL_COST = 1e-3  # of the mean cost: a gap is relative to no less, or it would explode near zero
 _TRIALS = 8  # starts that show which limits of the full tree are within reach
-_COSTED = 40  # states at which the full tree is solved a second time, with our move
+_WORTH_SCREENING = 100_000  # variables; the trials on a larger tree cost more than they save
+_VALIDATED = 100  # states
+_COSTED = 40  # of those, at which the full tree is solved a second time, with our move
+_DEAR = 120_000  # in OracleSpec.size: a larger tree is solved at fewer states
+_LEAST_SHARE = 0.25  # of the usual number
 
 
 def has_reference(problem: StagedModel) -> bool:
@@ -109,16 +114,25 @@ class Validator:
         monitored: int,
     ) -> None:
         self.lookahead, self.starts, self.workers, self.rng = lookahead, starts, workers, rng
-        self.monitor = self.reference(rng, monitored)
+        self.monitor = self.reference(rng, self.affordable(monitored))
 
     @functools.cached_property
     def _specs(self) -> TailSpecs:
-        trials = self.starts.draw(self.rng, _TRIALS)
-        return tree_specs(self.lookahead.problem, 0, trials, self.lookahead.solver)
+        return self._specs_of(self.lookahead.problem, "", self.starts.draw(self.rng, _TRIALS))
+
+    def _specs_of(self, problem: StagedModel, name: str, points: np.ndarray) -> TailSpecs:
+        is_screened = problem.count_variables(0, problem.horizon) <= _WORTH_SCREENING
+        return tree_specs(problem, 0, points[: _TRIALS * is_screened], self.lookahead.solver, name)
 
     @functools.cached_property
     def _search(self) -> Multistart:
         return Multistart(self._specs.cost, self.workers, self.lookahead.problem.penalty or 0.0)
+
+    def affordable(self, usual: int) -> int:
+        """The usual number of states, or fewer where a solve of the full tree takes seconds."""
+        if not (usual and has_reference(self.lookahead.problem)):
+            return 0
+        return math.ceil(usual * np.clip(_DEAR / self._specs.cost.size, _LEAST_SHARE, 1))
 
     def reference(self, rng: np.random.Generator, count: int) -> Reference | None:
         """The full tree at so many fresh starts."""
@@ -142,9 +156,10 @@ class Validator:
         learned: Approximation,
         bound: Approximation | None,
         rng: np.random.Generator,
-        count: int,
+        count: int | None,
     ) -> Validation | None:
         """The record at ``count`` fresh states. ``bound`` is the cuts of the same samples."""
+        count = self.affordable(_VALIDATED) if count is None else count
         reference, lookahead = self.reference(rng, count), self.lookahead
         if reference is None:
             return None
@@ -183,7 +198,8 @@ class Validator:
 
     def _cost_lost(self, plans: Plans, reference: Reference) -> float | None:
         """Over states at which the tree can go on from our move. The others count as failures."""
-        chosen = np.flatnonzero(reference.is_feasible & np.isfinite(plans.costs))[:_COSTED]
+        chosen = np.flatnonzero(reference.is_feasible & np.isfinite(plans.costs))
+        chosen = chosen[: self.affordable(_COSTED)]
         if not (len(chosen) and plans.moves.shape[1]):
             return None
         exact, differs = reference.costs[chosen], reference.errors(plans)[chosen] > SOLVER_ACCURACY
@@ -196,5 +212,5 @@ class Validator:
         return None if lost is None else float(lost / max(size, NEGLIGIBLE))
 
     def _solve(self, problem: StagedModel, name: str, points: np.ndarray) -> Answers:
-        spec = tree_specs(problem, 0, points[:_TRIALS], self.lookahead.solver, name).cost
+        spec = self._specs_of(problem, name, points).cost
         return Multistart(spec, self.workers, problem.penalty or 0.0).run(points)

@@ -92,3 +92,12 @@ def test_record_is_what_the_controllers_give_at_its_states(problem):
     exact = sum(tree.solve(x).cost for x in points)
     lost = sum(cost(x, ours(x)[0]) for x in points) / exact - 1
     assert record.cost_lost == pytest.approx(lost, rel=0.01) and lost > 1e-5
+
+
+@pytest.mark.parametrize(("asked", "states"), [(None, 25), (30, 30)])
+def test_a_dear_tree_is_solved_at_fewer_states_unless_asked(problem, monkeypatch, asked, states):
+    monkeypatch.setattr("pyomo_ctg.learning.validation._DEAR", 1)
+    monkeypatch.setattr("pyomo_ctg.learning.validation._WORTH_SCREENING", 1)
+    validation = ctg.learn(problem, budget=200, validation=asked, workers=1).validation
+    assert validation.states == states
+    assert validation.mean_error < 0.003

@@ -32,11 +32,12 @@ _LANDINGS, _SPREAD = 400, 100  # at which it is seen which limits come near to b
 _MINUTES = 4  # of labelling on one core, at the most
 _LABELS_PER_ARGUMENT, _FEW_LABELS, _MANY_LABELS = 150, 1000, 4000
 _STEPS_PER_LABEL, _LEAST_STEPS, _MOST_STEPS = 2, 500, 3000  # of Adam
-_DRAFT = 0.3  # of those steps
+_DRAFT = 0.3  # of those steps, and of the probes
 _UNSEEN = 8  # one label in so many is kept out of training, to tell when pruning must stop
 _EXACT = 1e-4  # an untrained QP with a smaller error in the move is left as it is
 _USUAL_SLIP = 1.0  # of a typical gradient
-_MOST_PROBES = 18_000  # each takes two steps with the untrained QP, which is slow
+_MOST_PROBES = 18_000  # each takes two steps with a QP that is not yet pruned, which is slow
+_MOST_PROBED_ROWS = 800  # with more, the probes would take longer than the labels did
 _TYPICAL = 90  # percentile: a few samples at a kink must not set the scale
 
 
@@ -95,7 +96,9 @@ class QPFitter(Fitter):
         stiff = self._with(self._stiff, samples)
         if error(stiff) <= _EXACT or not value_part(self.prior, samples.solved)[1].any():
             return stiff
-        sensitivity = move_sensitivity(self.context.rollouts, guide, labels, _MOST_PROBES)
+        share = 1.0 if is_final else _DRAFT
+        probes = share * _MOST_PROBES if len(self._start.bias) <= _MOST_PROBED_ROWS else 0
+        sensitivity = move_sensitivity(self.context.rollouts, guide, labels, probes)
         units = _Units.of(samples.solved, self.prior.size - self._parameters)
         targets = units.targets(self.prior, samples.solved, sensitivity)
         targets = _without_conflicts(targets, units.scaled(self._start))
@@ -106,9 +109,7 @@ class QPFitter(Fitter):
             qp = pruned(qp, targets[~is_unseen], targets[is_unseen], self._kept, steps // 2, rng)
             qp = train(qp, targets, steps // 2, rng)
         else:
-            qp = train(
-                units.scaled(self._start), targets, steps if is_final else int(_DRAFT * steps), rng
-            )
+            qp = train(units.scaled(self._start), targets, int(share * steps), rng)
         # A few monitored states can mislead, as where an LP has a tie, so the labels must agree.
         if targets.error(qp) >= targets.error(units.scaled(self._stiff)):
             return stiff
