@@ -58,3 +58,35 @@ def random_program(features, seed):
         m.rows.add(m.rows[len(m.rows)].expr)
     m.cost = pyo.Objective(expr=cost)
     return extract(m, list(m.x.values()), list(m.z.values())).program, np.array(numbers(4, 2))
+
+
+TABLES = ["smooth", "kinked", "grid", "repeated", "in a plane"]
+
+
+def large_table(kind, size, seed):
+    """Two leaves that read some hundred cuts. All but the smooth kind have a degenerate hull."""
+    rng = np.random.default_rng(seed)
+    slopes = rng.normal(size=(400, size))
+    if kind == "grid":
+        slopes = rng.integers(-10, 11, slopes.shape) / 5
+    if kind == "repeated":
+        slopes = slopes[rng.integers(150, size=400)] * (1 + 1e-13 * rng.integers(3, size=(400, 1)))
+    if kind == "in a plane":
+        slopes[:, -1] = slopes[:, 0]
+    intercepts = -np.sum(slopes**2, axis=1) / 2
+    if kind == "kinked":  # many cuts meet along the same faces, as those of an LP do
+        intercepts = -np.sum(np.maximum(np.abs(slopes) - 0.7, 0) ** 2, axis=1)
+
+    m = pyo.ConcreteModel()
+    m.z, m.x = pyo.Var(range(2), bounds=(-2, 2)), pyo.Var(range(2), initialize=0.0)
+    m.point, m.level, m.rows = pyo.Var(range(2), range(size)), pyo.Var([0, 1]), pyo.ConstraintList()
+    m.x.fix()
+    terms = [*m.z.values(), *m.x.values(), 1]
+    for leaf in range(2):
+        point = list(m.point[leaf, :])
+        for y, row in zip(point, rng.normal(size=(size, 5)).tolist()):
+            m.rows.add(y == sum(a * v for a, v in zip(row, terms)))
+        for row, b in zip(slopes.tolist(), intercepts.tolist()):
+            m.rows.add(m.level[leaf] >= b + sum(a * y for a, y in zip(row, point)))
+    m.cost = pyo.Objective(expr=m.z[0] ** 2 + m.z[1] ** 2 + m.level[0] + m.level[1])
+    return extract(m, list(m.x.values()), list(m.z.values())).program

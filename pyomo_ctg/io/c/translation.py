@@ -106,11 +106,14 @@ def _extents(array: np.ndarray) -> list[int]:
 
 
 def _declared(name: str, array: np.ndarray) -> str:
-    return f"{_kind(array)} {name}{''.join(f'[{size}]' for size in _extents(array))}"
+    kind = "unsigned short" if array.dtype == np.uint16 else _kind(array)
+    return f"{kind} {name}{''.join(f'[{size}]' for size in _extents(array))}"
 
 
 def _bytes(array: np.ndarray) -> int:
-    return int(np.prod(_extents(array))) * (8 if _kind(array) == "double" else 4)
+    return int(np.prod(_extents(array))) * (
+        8 if _kind(array) == "double" else 2 if array.dtype == np.uint16 else 4
+    )
 
 
 def _array(name: str, array: np.ndarray, is_constant: bool) -> Array:

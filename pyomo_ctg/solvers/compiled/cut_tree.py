@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from pyomo_ctg.solvers.compiled.layout import BLOCK, CondensedQP
+from pyomo_ctg.types import Pair
 
 _NOWHERE = -1e300  # the ceiling of a column that holds nothing
 _FLAT = 1e-7  # relative: slopes that spread less along a direction give no tilt there
@@ -45,6 +46,9 @@ class CutTree:
             "cuts": np.reshape(self._cuts, (-1, 1 + self.size, BLOCK)),
             "envelopes": np.reshape(self._envelopes, (-1, 1 + 4 * self.size, BLOCK)),
             "children": np.array(self._children, dtype=int).reshape(-1, BLOCK),
+            "neighbours": np.zeros(0, np.uint16),
+            "neighbour_starts": np.zeros(0, int),
+            "margins": np.zeros((0, 1 + self.size)),
         }
 
     def _grow(self, cuts: np.ndarray, room: int) -> int:
@@ -63,6 +67,15 @@ class CutTree:
         self._envelopes.append(envelopes)
         self._children.append(children + children[:1] * (BLOCK - len(parts)))
         return ~(len(self._children) - 1)
+
+
+def within_span(cuts: np.ndarray) -> Pair:
+    """A few cuts over only the directions in which they slope, and those directions as rows."""
+    is_sloped = cuts[:, 1:].any(axis=1)
+    if is_sloped.sum() >= cuts.shape[1] - 1:
+        return cuts, np.eye(cuts.shape[1] - 1)
+    basis = np.linalg.qr(cuts[is_sloped, 1:].T)[0].T
+    return np.column_stack([cuts[:, 0], cuts[:, 1:] @ basis.T]), basis
 
 
 def _split(cuts: np.ndarray, most: int) -> list[np.ndarray]:
@@ -103,9 +116,13 @@ def _envelopes(parts: np.ndarray) -> np.ndarray:
     return np.column_stack([heights.max(axis=1), rest.reshape(len(parts), -1)]).T
 
 
+def blocks_under(data: CondensedQP, reference: int) -> np.ndarray:
+    if reference >= 0:
+        return np.array([reference])
+    children = data.children[~reference][data.envelopes[~reference, 0] > _NOWHERE]
+    return np.concatenate([blocks_under(data, child) for child in children])
+
+
 def cuts_under(data: CondensedQP, reference: int) -> np.ndarray:
     """Every cut of a table, as rows. Some stand twice."""
-    if reference >= 0:
-        return data.cuts[reference].T
-    children = data.children[~reference][data.envelopes[~reference, 0] > _NOWHERE]
-    return np.vstack([cuts_under(data, child) for child in children])
+    return np.hstack(list(data.cuts[blocks_under(data, reference)])).T

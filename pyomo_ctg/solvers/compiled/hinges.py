@@ -4,7 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_ctg.solvers.compiled.layout import CondensedQP, Scratch, called, vectorised
+from pyomo_ctg.solvers.compiled.layout import (
+    CACHE_LINE,
+    CondensedQP,
+    Scratch,
+    called,
+    vectorised,
+)
 from pyomo_ctg.solvers.compiled.scan import combine
 from pyomo_ctg.solvers.compiled.simd import dot
 
@@ -12,7 +18,7 @@ from pyomo_ctg.solvers.compiled.simd import dot
 # slope BEND * VALUE + PULL along it. The last two rows hold what the quadratic model assumed.
 OFFSET, VALUE, WORK, BEND, PULL, OLD_BEND, OLD_PULL = range(7)
 _COPY_COST = 3  # in entries of a column
-_PER_LINE = 8  # doubles in a cache line
+_CANCELLED = 0.01  # of the curvature: where less is left, subtracting has lost digits
 _DIGITS = 12  # to which parallel columns agree
 
 
@@ -30,12 +36,13 @@ def share(columns: np.ndarray, *, is_allowed: bool) -> dict[str, np.ndarray]:
     copy = (np.arange(len(order)) - np.repeat(np.cumsum(counts) - counts, counts)) % copies
     column, firsts = np.cumsum(copy == 0) - 1, order[copy == 0]
     ratios = sizes[order] / sizes[firsts][column]
-    shifts, weights = np.zeros((2, copies, len(firsts)))
+    shifts, weights = np.zeros((2, copies + copies % 2, len(firsts)))
     shifts[copy, column] = columns[-1, order] / ratios - columns[-1, firsts][column]
     weights[copy, column] = ratios**2
     fields = {"hinges": columns[:, firsts], "hinge_shifts": shifts, "hinge_weights": weights}
     # Columns of no weight make each row start on a cache line.
-    idle = -len(firsts) % _PER_LINE if is_allowed and len(firsts) > _PER_LINE else 0
+    per_line = CACHE_LINE // columns.itemsize
+    idle = -len(firsts) % per_line if is_allowed and len(firsts) > per_line else 0
     return {name: np.pad(array, ((0, 0), (0, idle))) for name, array in fields.items()}
 
 
@@ -47,55 +54,66 @@ def parallel_groups(directions: np.ndarray) -> np.ndarray:
 
 
 @vectorised
-def weigh_hinges(data: CondensedQP, scratch: Scratch) -> None:
-    """Find the copies that are on at the current point."""
+def _weigh(data: CondensedQP, scratch: Scratch) -> None:
+    """Find the copies that are on at the current point. They go in pairs, to save stores."""
     state = scratch.hinges
-    combine(data.hinges, scratch.v[: len(data.damping)], state[OFFSET], state[VALUE])
     values, bends, pulls = state[VALUE], state[BEND], state[PULL]
-    for i in range(len(values)):
-        bends[i], pulls[i] = 0.0, 0.0
-    for leaf in range(len(data.hinge_shifts)):
-        shifts, weights = data.hinge_shifts[leaf], data.hinge_weights[leaf]
+    combine(data.hinges, scratch.v[: len(data.damping)], state[OFFSET], values)
+    for copy in range(0, len(data.hinge_shifts), 2):
+        shifts, weights = data.hinge_shifts[copy], data.hinge_weights[copy]
+        next_shifts, next_weights = data.hinge_shifts[copy + 1], data.hinge_weights[copy + 1]
         for i in range(len(values)):
-            shift, weight = shifts[i], weights[i]
-            weight = weight if values[i] + shift > 0 else 0.0
-            bends[i] += weight
-            pulls[i] += weight * shift
+            one, other, bend, pull = weights[i], next_weights[i], bends[i], pulls[i]
+            one = one if values[i] + shifts[i] > 0 else 0.0
+            other = other if values[i] + next_shifts[i] > 0 else 0.0
+            bends[i] = (bend if copy else 0.0) + one + other
+            pulls[i] = (pull if copy else 0.0) + one * shifts[i] + other * next_shifts[i]
 
 
 @vectorised
-def add_hinges(data: CondensedQP, scratch: Scratch) -> None:
-    """Add those copies to the quadratic model."""
-    state, hessian, gradient = scratch.hinges, scratch.hessian, scratch.gradient
+def model_hinges(data: CondensedQP, scratch: Scratch) -> None:
+    """Write the quadratic model of the copies that are on at the current point."""
+    _weigh(data, scratch)
+    state, model, count = scratch.hinges, scratch.hinge_model, len(data.damping)
     offsets, spare, bends, pulls = state[OFFSET], state[WORK], state[BEND], state[PULL]
     old_bends, old_pulls = state[OLD_BEND], state[OLD_PULL]
     for k in range(len(spare)):
-        old_bends[k] = bends[k]
-    for k in range(len(spare)):
-        old_pulls[k] = pulls[k]
-    for k in range(len(spare)):
-        spare[k] = bends[k] * offsets[k] + pulls[k]
-    for i in range(len(gradient)):
-        gradient[i] += dot(spare, data.hinges[i])
-    for i in range(len(gradient)):
-        own = data.hinges[i]
+        bend, pull = bends[k], pulls[k]
+        old_bends[k], old_pulls[k], spare[k] = bend, pull, bend * offsets[k] + pull
+    for i in range(count):
+        model[i, count] = dot(spare, data.hinges[i])
+    for i in range(count):
+        along = data.hinges[i]
         for k in range(len(spare)):
-            spare[k] = bends[k] * own[k]
+            spare[k] = bends[k] * along[k]
         for j in range(i + 1):
-            bend = dot(spare, data.hinges[j])
-            hessian[i, j] += bend
-            hessian[j, i] += bend if j < i else 0.0
+            model[i, j] = model[j, i] = dot(spare, data.hinges[j])
 
 
-@vectorised
-def switched(scratch: Scratch) -> float:
-    """By how much the model's slope is off, for copies on the other side than it assumed."""
-    state = scratch.hinges
-    values, misses, bends, pulls = state[VALUE], state[WORK], state[BEND], state[PULL]
-    old_bends, old_pulls = state[OLD_BEND], state[OLD_PULL]
-    for k in range(len(misses)):
-        misses[k] = (bends[k] - old_bends[k]) * values[k] + (pulls[k] - old_pulls[k])
-    return np.sqrt(dot(misses, misses))
+@called
+def follow_hinges(data: CondensedQP, scratch: Scratch) -> float:
+    """Mend the model for the few copies that have switched. Return how far off its slope was."""
+    _weigh(data, scratch)
+    state, model, count = scratch.hinges, scratch.hinge_model, len(data.damping)
+    bends, old_bends = state[BEND], state[OLD_BEND]
+    error, before, after = 0.0, 1.0, 1.0
+    for i in range(count):
+        before += model[i, i]
+    for k in range(len(bends)):
+        if bends[k] != old_bends[k]:
+            bend, pull = bends[k] - old_bends[k], state[PULL, k] - state[OLD_PULL, k]
+            old_bends[k], state[OLD_PULL, k] = bends[k], state[PULL, k]
+            error += (bend * state[VALUE, k] + pull) ** 2
+            for i in range(count):
+                along = data.hinges[i, k]
+                model[i, count] += along * (bend * state[OFFSET, k] + pull)
+                for j in range(count):
+                    model[i, j] += bend * along * data.hinges[j, k]
+    for i in range(count):
+        after += model[i, i]
+    if after < _CANCELLED * before:
+        model_hinges(data, scratch)
+    return np.sqrt(error)
 
 
 @called

@@ -11,13 +11,7 @@ import numpy as np
 
 from pyomo_ctg.solvers.compiled.active_set import excess_of, is_confirmed, restart, settle, value_of
 from pyomo_ctg.solvers.compiled.coupled import follow_blocks, report_blocks, solve_blocks
-from pyomo_ctg.solvers.compiled.hinges import (
-    OFFSET,
-    add_hinges,
-    report_hinges,
-    switched,
-    weigh_hinges,
-)
+from pyomo_ctg.solvers.compiled.hinges import OFFSET, follow_hinges, model_hinges, report_hinges
 from pyomo_ctg.solvers.compiled.law import follow_law
 from pyomo_ctg.solvers.compiled.layout import (
     MOST_ROUNDS,
@@ -116,7 +110,7 @@ def solve(data: CondensedQP, pool: Pool, scratch: Scratch) -> bool:
     set_offsets(data.rows, v, count, scratch.rows[0])
     if data.hinges.shape[1]:
         set_offsets(data.hinges, v, count, scratch.hinges[OFFSET])
-        weigh_hinges(data, scratch)
+        model_hinges(data, scratch)
 
     if len(data.blocks) and not solve_blocks(data, scratch, whole(1)):
         return False
@@ -160,7 +154,7 @@ def solve(data: CondensedQP, pool: Pool, scratch: Scratch) -> bool:
         if turn > _PATIENCE and turn % 2 and data.hinges.shape[1]:
             for i in range(count):
                 v[i] = (v[i] + scratch.previous[i]) / 2
-            weigh_hinges(data, scratch)
+            model_hinges(data, scratch)
     return False
 
 
@@ -199,12 +193,18 @@ def _expand(data: CondensedQP, pool: Pool, scratch: Scratch, damping: float, kee
                 gradient[i] -= bend * v[j]
     for curve in range(len(data.curves)):
         describe(pool, curve, data.curve_groups[curve], v)
-    for i in range(count if len(data.blocks) else 0):
-        gradient[i] += scratch.model[i, count]
-        for j in range(count):
-            hessian[i, j] += scratch.model[i, j]
+    if len(data.blocks):
+        _add(scratch, scratch.model)
     if data.hinges.shape[1]:
-        add_hinges(data, scratch)
+        _add(scratch, scratch.hinge_model)
+
+
+@compiled
+def _add(scratch: Scratch, model: np.ndarray) -> None:
+    for i in range(len(model)):
+        scratch.gradient[i] += model[i, len(model)]
+        for j in range(len(model)):
+            scratch.hessian[i, j] += model[i, j]
 
 
 @compiled
@@ -212,8 +212,7 @@ def _is_expansion_exact(data: CondensedQP, pool: Pool, scratch: Scratch, damping
     """Whether the optimum of the quadratic model is also that of the true problem."""
     v, count, error = scratch.v, len(data.damping), 0.0
     if data.hinges.shape[1]:
-        weigh_hinges(data, scratch)
-        error = switched(scratch)
+        error = follow_hinges(data, scratch)
     for i in range(count):
         drag = 0.0
         for j in range(count):

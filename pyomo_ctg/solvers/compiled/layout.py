@@ -29,7 +29,7 @@ inlined = _jit(inline="always")  # each level of calls has all beneath it compil
 vectorised = _jit(no_cpython_wrapper=True, fastmath={"contract", "reassoc", "nsz"})
 # A bare number would be typed as that very number, and what it is passed to compiled twice.
 whole = cast(type[int], np.int64)
-_CACHE_LINE = 64  # bytes
+CACHE_LINE = 64  # bytes
 _ROOM = 600  # in the pool; a step that needs more hands over
 _ROOM_PER_GROUP = 8  # a few cuts or limits at each leaf
 
@@ -86,6 +86,9 @@ class CondensedQP(NamedTuple):
     cuts: np.ndarray
     envelopes: np.ndarray
     children: np.ndarray
+    neighbours: np.ndarray  # for cut after cut, the other blocks with cuts that border on it
+    neighbour_starts: np.ndarray  # of each cut's list; an empty one means that it is not known
+    margins: np.ndarray  # by table, over [1, |point|]: closer cuts tie; zero without neighbours
     arguments: np.ndarray  # rows: centre, 1 / unit, lower and upper end of the region
     moves: np.ndarray  # over v, then the lower and upper limit
 
@@ -126,6 +129,7 @@ class Scratch(NamedTuple):
     members: np.ndarray  # these two hold the ActiveSet of each block, the latter after room to work
     factors: np.ndarray
     model: np.ndarray  # of the blocks' sum: the Hessian, then the gradient at zero
+    hinge_model: np.ndarray  # the same, of the other hinges
 
 
 def workspace(data: CondensedQP, groups: int) -> tuple[Pool, Scratch]:
@@ -170,15 +174,17 @@ def workspace(data: CondensedQP, groups: int) -> tuple[Pool, Scratch]:
             max((start + n * (n + 1) // 2 for _, n, _, start in data.blocks), default=0)
         ),
         model=np.zeros((count, count + 1)),
+        hinge_model=np.zeros((count, count + 1)),
     )
     return pool, scratch
 
 
 def packed(array: np.ndarray) -> np.ndarray:
-    # One memory layout and two types, so that the kernel is compiled only once.
-    kind = np.int64 if array.dtype.kind == "i" else np.float64
+    # One memory layout, and one type for each kind of number, so the kernel is compiled only once.
+    kind = np.dtype({"i": np.int64, "u": np.uint16}.get(array.dtype.kind, np.float64))
     # Starting on a cache line, a SIMD vector is read in one piece.
-    room = np.empty(array.size + 8, kind)
-    packed = room[-room.ctypes.data % _CACHE_LINE // 8 :][: array.size].reshape(array.shape)
+    room = np.empty(array.size + CACHE_LINE // kind.itemsize, kind)
+    first = -room.ctypes.data % CACHE_LINE // kind.itemsize
+    packed = room[first : first + array.size].reshape(array.shape)
     packed[...] = array
     return packed

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from pyomo_ctg.solvers.compiled.coupling import inner_variables, lay_out
-from pyomo_ctg.solvers.compiled.cut_tree import CutTree
+from pyomo_ctg.solvers.compiled.cut_tree import CutTree, within_span
 from pyomo_ctg.solvers.compiled.layout import HARD, NO_FLOOR, CondensedQP, packed
 from pyomo_ctg.solvers.program import Program
 from pyomo_ctg.solvers.scaling import largest
@@ -234,14 +234,15 @@ class _Assembler:
             rows, slopes = self._rows_of(column)
             own = self.limits.matrix[rows]
             inputs = np.setdiff1d(own.indices, [column, one])
-            read.append((inputs, own[:, [one, *inputs]].toarray() / slopes[:, None]))
-        tree = CutTree(max([1, *(len(inputs) for inputs, _ in read)]))
+            cuts, basis = within_span(own[:, [one, *inputs]].toarray() / slopes[:, None])
+            read.append((basis @ self.recover[inputs], cuts))
+        tree = CutTree(max([1, *(len(reading) for reading, _ in read)]))
         maps, roots = (
             np.zeros((len(read), tree.size, self.recover.shape[1])),
             np.zeros(len(read), int),
         )
-        for table, (inputs, cuts) in enumerate(read):
-            roots[table], rotation = tree.add(np.pad(cuts, ((0, 0), (0, tree.size - len(inputs)))))
-            maps[table] = rotation[:, : len(inputs)] @ self.recover[inputs]
+        for table, (reading, cuts) in enumerate(read):
+            roots[table], rotation = tree.add(np.pad(cuts, ((0, 0), (0, tree.size - len(reading)))))
+            maps[table] = rotation[:, : len(reading)] @ reading
         floors = [cuts[~cuts[:, 1:].any(axis=1), 0].max(initial=NO_FLOOR) for _, cuts in read]
         return {"maps": maps, "floors": np.array(floors), "roots": roots, **tree.arrays()}

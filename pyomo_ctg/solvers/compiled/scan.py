@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
 
 from pyomo_ctg.solvers.compiled.active_set import excess_of, value_of
 from pyomo_ctg.solvers.compiled.layout import (
@@ -17,7 +16,8 @@ from pyomo_ctg.solvers.compiled.layout import (
     compiled,
     whole,
 )
-from pyomo_ctg.solvers.compiled.simd import add_scaled, add_three, ceilings, dot, heights
+from pyomo_ctg.solvers.compiled.search import search, walk
+from pyomo_ctg.solvers.compiled.simd import add_scaled, add_three, dot
 
 # What a scan did. The larger number wins.
 NOTHING, ADDED, NEW_KEY, FULL = range(4)
@@ -122,14 +122,20 @@ def scan_tables(data: CondensedQP, pool: Pool, scratch: Scratch) -> int:
     for table in range(len(data.weights)):
         for k in range(len(point)):
             point[k] = dot(v, data.maps[table, k])
-        level = data.floors[table]
-        if pool.keys[table] >= 0:
-            level = value_of(pool, pool.keys[table], v) / data.weights[table]
+        level, key, root = data.floors[table], pool.keys[table], data.roots[table]
+        # Leaves lie close together, so the last one's cut is a good start. Its own key is better.
+        first = cut // BLOCK if cut >= 0 and root == data.roots[table - 1] else max(root, -1)
+        if key >= 0:
+            level = value_of(pool, key, v) / data.weights[table]
             level += _SAME_CUT * abs(level)
-        root = first = data.roots[table]
-        if cut >= 0 and root == data.roots[table - 1]:
-            first = cut // BLOCK  # leaves lie close together, so the last one's cut sets a high bar
-        cut = _search(data, scratch, root, first, level)
+        cut = whole(-1)
+        if len(data.margins) and data.margins[table, 0]:
+            has_cut = key >= 0 and pool.sources[key] >= 0
+            cut = walk(data, scratch, table, pool.sources[key] // BLOCK if has_cut else first)
+        if cut < 0:
+            cut = search(data, scratch, root, first, level)
+        elif scratch.tops[0] <= level:
+            continue
         if cut < 0:
             continue
         if pool.counts[0] + 2 > len(pool.duals):
@@ -148,37 +154,3 @@ def scan_tables(data: CondensedQP, pool: Pool, scratch: Scratch) -> int:
             pool.rows[j, row] = weight * entry
         outcome = max(outcome, _offer(pool, table, cut, v))
     return outcome
-
-
-@compiled
-def _search(data: CondensedQP, scratch: Scratch, root: int, first: int, best: float) -> int:
-    """Branch and bound for the highest cut above ``best``, or -1. It reads the block ``first``."""
-    stack, tops, values, point = scratch.stack, scratch.tops, scratch.block, scratch.point
-    stack[0], tops[0] = root, np.inf
-    count, found = whole(1 if root < 0 else 0), whole(-1)
-    if first >= 0:
-        height, highest, _ = heights(data.cuts, first, point, best, values)
-        if height > best:
-            best, found = height, first * BLOCK + trailing_zeros(highest)
-    while count:
-        count -= 1
-        if tops[count] <= best:
-            continue
-        node = ~stack[count]
-        _, highest, above = ceilings(data.envelopes, node, point, best, values)
-        # Reading a block of cuts costs less than a wrong guess at whether to skip it.
-        while above and data.children[node, 0] >= 0:
-            block, above = data.children[node, trailing_zeros(above)], above & (above - 1)
-            higher = heights(data.cuts, block, point, best, values)[2]
-            while higher:  # seldom, so the next block need not wait for this one's maximum
-                column, higher = trailing_zeros(higher), higher & (higher - 1)
-                if values[column] > best:
-                    best, found = values[column], block * BLOCK + column
-        # The highest branch goes on top, so that it raises the bar for the others.
-        for is_highest in range(2 if above else 0):
-            group = above & (highest if is_highest else ~highest)
-            while group:
-                column = trailing_zeros(group)
-                stack[count], tops[count] = data.children[node, column], values[column]
-                group, count = group & (group - 1), count + 1
-    return found

@@ -12,6 +12,7 @@ import numpy as np
 from pyomo_ctg.solvers.base import ParametricSolver, Solution
 from pyomo_ctg.solvers.compiled import kernel
 from pyomo_ctg.solvers.compiled.binding import HANDED_OVER, KernelSolver, writable
+from pyomo_ctg.solvers.compiled.cut_graph import with_neighbours
 from pyomo_ctg.solvers.compiled.law import find_law, no_law
 from pyomo_ctg.solvers.compiled.layout import Scratch, workspace
 from pyomo_ctg.solvers.compiled.pinning import Machine
@@ -60,7 +61,7 @@ class CompiledSolver(KernelSolver):
             return None
         solver = cls.of(found.program, found.name, problem.move_limits, problem.region)
         if solver is not None and len(problem.move_limits[0]):
-            solver.add_law()
+            solver.add_shortcuts()
         return solver
 
     @classmethod
@@ -80,9 +81,9 @@ class CompiledSolver(KernelSolver):
         general = functools.partial(MatrixSolver, program, name=name)
         return cls(scaled, reduction, general, move_limits, region)
 
-    def add_law(self) -> None:
-        """Give ``step`` a short way where no limit binds. Finding it takes some milliseconds."""
-        self._law = find_law(self._data)
+    def add_shortcuts(self) -> None:
+        """The affine law, and the neighbours of many cuts. Finding them can take seconds."""
+        self._data, self._law = with_neighbours(self._data), find_law(self._data)
         self._bind()
 
     def _records(self, *, is_reported: bool = False) -> dict[str, tuple]:

@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from c_programs import build
+from c_programs import SANITIZED, build
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from random_programs import FEATURES, random_program
+from random_programs import FEATURES, large_table, random_program
 
 from pyomo_ctg.io.c.folder import Library, write_folder
 from pyomo_ctg.io.c.translation import translate
@@ -30,10 +30,9 @@ def passes_its_self_test(machine, points, moves, flags):
     return done.returncode == 0
 
 
-def agree(features, seed, flags):
-    program, _ = random_program(features, seed)
+def agree(program, seed, flags):
     solver = compile_program(program, inputs := program.outputs.shape[0])
-    solver.add_law()
+    solver.add_shortcuts()
     points, moves = np.random.default_rng(seed).normal(size=(200, 2)), np.zeros((200, inputs))
     solved = solver.step_many(points, moves) == 0
     if solved.any():
@@ -45,7 +44,13 @@ def agree(features, seed, flags):
 @given(st.sets(st.sampled_from(FEATURES[1:])), st.integers(0, 10**6))
 def test_random_problems_have_the_same_optimum(features, seed):
     """Not flat ones, where the optimum need not be unique."""
-    agree(features, seed, ["-O2"])
+    agree(random_program(features, seed)[0], seed, ["-O2"])
+
+
+@pytest.mark.needs("cc")
+@pytest.mark.parametrize("kind", ["smooth", "kinked"])
+def test_the_walk_over_many_cuts_has_the_same_optimum(kind):
+    agree(large_table(kind, 3, 0), 0, SANITIZED)
 
 
 def subtle(address, x, move):

@@ -39,5 +39,5 @@ def test_parallel_hinges_share_a_column_and_keep_their_sum():
     columns *= rng.uniform(0.5, 2, 59)
     own, v = share(columns, is_allowed=True), np.append(rng.normal(size=8), 1)
     shared = own["hinge_weights"] * np.maximum(v @ own["hinges"] + own["hinge_shifts"], 0) ** 2
-    assert len(shared) == 3 and own["hinge_weights"].any(axis=0).sum() == 20
+    assert [own["hinge_weights"].any(axis=axis).sum() for axis in (1, 0)] == [3, 20]
     assert shared.sum() == pytest.approx(np.sum(np.maximum(v @ columns, 0) ** 2))

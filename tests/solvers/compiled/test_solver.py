@@ -56,9 +56,21 @@ def test_the_law_gives_the_optimum_wherever_it_is_followed(features, seed):
     points = np.random.default_rng(seed).normal(size=(100, 2))
     long, short = np.zeros((2, len(points), moves))
     is_solved = solver.step_many(points, long) == 0
-    solver.add_law()
+    solver.add_shortcuts()
     assert not solver.step_many(points, short)[is_solved].any()
     assert short[is_solved] == pytest.approx(long[is_solved], abs=1e-6)
+
+
+def test_a_stiff_hinge_that_goes_off_leaves_no_trace():
+    m = pyo.ConcreteModel()
+    m.z, m.x, m.slack = pyo.Var(), pyo.Var(initialize=0.0), pyo.Var(bounds=(0, None))
+    m.x.fix()
+    m.limit = pyo.Constraint(expr=0.7 * m.z - 0.9 * m.x <= m.slack)
+    m.cost = pyo.Objective(expr=1.3 * (m.z - 2 * m.x) ** 2 + 1e11 * m.slack**2)
+    solver = compile_program(extract(m, [m.x], [m.z]).program)
+    for x in (-0.3, -1.0, -2.7):  # the hinge is on where the step starts, at z = 0
+        found = solver.solve(np.array([x]))
+        assert found.status == "optimal" and found.outputs[0] == pytest.approx(2 * x, abs=1e-9)
 
 
 def test_seldom_hands_over():
