@@ -150,7 +150,7 @@ class ExtensiveForm:
         settings.verbose = False
         settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-11
         result = clarabel.DefaultSolver(
-            sparse.triu(2 * cost[1:, 1:], format="csc"),
+            sparse.csc_matrix(np.triu(2 * cost[1:, 1:])),
             2 * cost[0, 1:] + self.linear[1:count],
             sparse.csc_matrix(rows[:, 1:]),
             -rows[:, 0],

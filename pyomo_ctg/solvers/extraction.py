@@ -62,6 +62,8 @@ class RowNames:
 
     def __init__(self, constraints: Sequence[ConstraintData], variables: Sequence[VarData]) -> None:
         self._count, self._components = len(constraints), [*constraints, *variables]
+        # A component knows its name only while its model lives, and does not keep that alive.
+        self._model = self._components[0].model() if self._components else None
 
     def __call__(self, row: int) -> str:
         return str(self._components[row]) + " (bounds)" * (row >= self._count)

@@ -1,5 +1,7 @@
 """However a model is written, the move is that of a direct solve of the user's own model."""
 
+import gc
+
 import numpy as np
 import pyomo.environ as pyo
 import pytest
@@ -393,5 +395,7 @@ def test_stock_that_must_be_sold_in_time(method):
 
 @pytest.mark.parametrize("solver", [None, "highs", "pounce"])
 def test_infeasible_start_names_the_constraints(solver):
+    controller = full(stock(), solver=solver)
+    gc.collect()  # nothing but the controller holds the model now
     with pytest.raises(ctg.InfeasibleError, match=r"(?=.*empty)(?=.*sold)"):
-        full(stock(), solver=solver)([2500])
+        controller([2500])

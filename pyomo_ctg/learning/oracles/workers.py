@@ -15,6 +15,7 @@ from concurrent.futures import BrokenExecutor, Executor, as_completed
 from typing import TYPE_CHECKING, TypeAlias, cast
 from weakref import WeakKeyDictionary
 
+import cloudpickle
 import numpy as np
 
 from pyomo_ctg.errors import ModelError, SolveError, import_extra, whole_number
@@ -164,7 +165,8 @@ class Workers:
 
     def _parcel(self, spec: OracleSpec) -> tuple[str, bytes]:
         if spec.build not in self._parcels:
-            self._parcels[spec.build] = uuid.uuid4().hex, pickle.dumps(spec)
+            # An external function brings its model along, whose rules may be lambdas.
+            self._parcels[spec.build] = uuid.uuid4().hex, cloudpickle.dumps(spec)
         return self._parcels[spec.build]
 
 

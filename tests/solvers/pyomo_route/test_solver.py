@@ -101,9 +101,8 @@ def test_external_function_keeps_the_pyomo_route_and_says_why(tmp_path):
     library = tmp_path / "root.so"
     command = [shutil.which("cc"), "-shared", "-fPIC", "-o", library, DATA / "root.c", "-lm"]
     subprocess.run(command, check=True)
-    problem = tank_problem(
-        draining_tank(pyo.ExternalFunction(library=str(library), function="root"))
-    )
+    model = draining_tank(pyo.ExternalFunction(library=str(library), function="root"))
+    problem = tank_problem(model)
     points, said = np.linspace(0.4, 2, 9)[:, None], "calls the external function 'outflow'"
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
