@@ -24,7 +24,7 @@ _WORTH_KEEPING = 0.8  # of the error before them
 _WORTH_DOUBLING = 5e-3  # cuts that are further off will lose to another surrogate anyway
 # What pruning may change in a move, as a multiple of the mean error that is there anyway.
 _ALLOWANCE, _POOL_ALLOWANCE = 0.5, 4.0  # cheap labels are a pool to choose from
-_MOST_ALLOWED = 5e-3  # of an input's range
+_MOST_ALLOWED = 3.5e-3  # of an input's range
 
 CheapOracle = Callable[[Labels], Oracle | None]
 
