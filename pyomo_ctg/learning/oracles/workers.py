@@ -31,6 +31,8 @@ _WORTH_A_PROCESS = 2.0  # seconds of work; starting processes takes about as lon
 _WORTH_SENDING = 0.5  # seconds of work on one stage, whose solver each worker must set up anew
 _CHUNK = 150_000  # in units of OracleSpec.size: roughly a quarter of a second
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "RAYON_NUM_THREADS"), "1")
+# loky would take the solvers that a worker keeps for a leak, restart it and warn.
+_NO_RESTARTS = {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"}
 _MOST_PROCESSES = 1024
 _LEAST_CHUNKS = 8  # so that no worker is left alone with the last long one
 _KEPT_SOLVERS = 4  # the tail and the full tree, each for its cost and its violation
@@ -158,7 +160,7 @@ class Workers:
                 timeout=_IDLE,  # so that workers do not outlive a parent that was killed
                 initializer=signal.signal,
                 initargs=(signal.SIGINT, signal.SIG_IGN),  # Ctrl-C is for the parent to report
-                env=_ONE_THREAD,
+                env=_ONE_THREAD | _NO_RESTARTS,
             )
             self._cleanup.callback(pool.shutdown)
         return self._pool
