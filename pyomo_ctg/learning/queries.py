@@ -44,7 +44,11 @@ class Answers(Columns):
 def answer(solver: ParametricSolver, queries: Queries, moves: int = 0) -> Answers:
     """The solver's outputs are the violation, and then the moves."""
     found = Answers.failed(queries, moves)
-    for i, (point, restart) in enumerate(zip(queries.points, queries.restarts)):
+    if (many := solver.solve_many(queries.points)) is not None:
+        found.costs[:], found.gradients[:] = many.costs, many.gradients
+        found.violations[:], found.moves[:] = many.outputs[:, 0], many.outputs[:, 1:][:, :moves]
+    for i in np.flatnonzero(np.isnan(found.costs)):
+        point, restart = queries.points[i], queries.restarts[i]
         try:
             is_given = not np.isnan(restart).all()
             solution = solver.solve_from(point, restart) if is_given else solver.solve(point)

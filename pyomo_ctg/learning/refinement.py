@@ -101,13 +101,14 @@ def _refine_tangents(
             if stop.tolerance < after <= _WORTH_DOUBLING:
                 labels = _with_cheap_labels(cheap, labels, stop.tolerance, progress)
                 after = error_of(labels)
-            found = Sampled(labels, after <= stop.tolerance)
+            found, error = Sampled(labels, after <= stop.tolerance), after
         else:
             progress.begin("Labelling", stop.budget - found.labels.spent)
     if not (found.is_close or is_cheap):
         found = sampler.run(found.labels, stop)
+        error = error_of(found.labels)
 
-    labels, error = found.labels.checked(), error_of(found.labels)
+    labels = found.labels.checked()
     allowed = min((_POOL_ALLOWANCE if is_cheap else _ALLOWANCE) * error, _MOST_ALLOWED)
     if found.is_close or error == np.inf:
         allowed = stop.tolerance / 2

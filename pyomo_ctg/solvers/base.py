@@ -24,6 +24,15 @@ class Solution:
     restart: np.ndarray | None = None  # from which a local solver can start its next solve
 
 
+@dataclass(frozen=True)
+class Solutions:
+    """A row for each set of arguments. It is NaN where only ``solve`` can give the answer."""
+
+    costs: np.ndarray
+    outputs: np.ndarray
+    gradients: np.ndarray
+
+
 class ParametricSolver(ABC):
     """Solves one problem for many values of its arguments, and can be pickled.
 
@@ -50,6 +59,10 @@ class ParametricSolver(ABC):
     @abstractmethod
     def solve(self, arguments: np.ndarray) -> Solution:
         """The optimum. Without one it raises SolveError, or InfeasibleError if that is why."""
+
+    def solve_many(self, arguments: np.ndarray) -> Solutions | None:
+        """A quicker way than ``solve`` for row after row, if there is one."""
+        return None
 
     def step_many(self, arguments: np.ndarray, moves: np.ndarray) -> np.ndarray | None:
         """The status of ``step`` for each row, found on all cores. None if there is no ``step``."""

@@ -10,7 +10,7 @@ from pyomo_ctg.surrogates.arrays import checked
 from pyomo_ctg.surrogates.base import Surrogate
 from pyomo_ctg.surrogates.epigraph import Epigraph
 
-_BLOCK = 1_000_000  # values held at once, to keep memory flat
+_BLOCK = 200_000  # values held at once, few enough for the processor's cache
 
 
 class Cuts(Surrogate):

@@ -105,15 +105,19 @@ def _extents(array: np.ndarray) -> list[int]:
     return [max(size, 1) for size in array.shape]  # C has no empty arrays
 
 
+def _stored(array: np.ndarray) -> tuple[str, int]:
+    """The C type of an entry, and its usual size in bytes."""
+    if array.dtype == np.uint16:
+        return "unsigned short", 2
+    return ("double", 8) if _kind(array) == "double" else ("int", 4)
+
+
 def _declared(name: str, array: np.ndarray) -> str:
-    kind = "unsigned short" if array.dtype == np.uint16 else _kind(array)
-    return f"{kind} {name}{''.join(f'[{size}]' for size in _extents(array))}"
+    return f"{_stored(array)[0]} {name}{''.join(f'[{size}]' for size in _extents(array))}"
 
 
 def _bytes(array: np.ndarray) -> int:
-    return int(np.prod(_extents(array))) * (
-        8 if _kind(array) == "double" else 2 if array.dtype == np.uint16 else 4
-    )
+    return int(np.prod(_extents(array))) * _stored(array)[1]
 
 
 def _array(name: str, array: np.ndarray, is_constant: bool) -> Array:

@@ -11,29 +11,29 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import ConvexHull, QhullError
 
-from pyomo_ctg.solvers.compiled.cut_tree import blocks_under
+from pyomo_ctg.solvers.compiled.cut_tree import blocks_under, cuts_under
 from pyomo_ctg.solvers.compiled.layout import BLOCK, CondensedQP, packed
 
 _LEAST_BLOCKS = BLOCK  # fewer have one node above them, which is read as quickly
 _MOST_CUTS = 16_000  # their hull takes some seconds
 _MOST_VARIABLES = 4  # with each further one, the hull has five times the facets
 _MOST_NEIGHBOURS = 64  # blocks; the tree is quicker than a longer list
-_FLAT = 1e-12  # of the widest range: a slope that varies less is left out of the hull
-_JOGGLE, _MOST_JOGGLE = 1e-13, 3e-11  # of each range; Qhull raises it until no case is degenerate
+_FLAT = 1e-12  # of a range: what differs by less is the same to the hull
+# Of each range. While a case is degenerate, Qhull starts again, and in the end with a larger one.
+_JOGGLE, _MOST_JOGGLE = 1e-12, 3e-11
 _UPRIGHT = 1e-9  # a facet that tilts downward by less may face upward, but for rounding
 _SAFETY = 8  # four joggles can part a tie, and their size is only measured
 
 
 def with_neighbours(data: CondensedQP) -> CondensedQP:
     """With the neighbours of the cuts in every table that is large, and has few variables."""
-    cuts = data.cuts.transpose(0, 2, 1).reshape(-1, data.cuts.shape[1])
-    margins = np.zeros((len(data.roots), cuts.shape[1]))
+    margins = np.zeros((len(data.roots), data.cuts.shape[1]))
     owners, others = [], []
     for root in sorted(set(data.roots.tolist())):
         blocks = blocks_under(data, root)
         own = (BLOCK * blocks[:, None] + np.arange(BLOCK)).ravel()
         is_suited = len(blocks) > _LEAST_BLOCKS and blocks.max() <= np.iinfo(np.uint16).max
-        if is_suited and len(own) <= _MOST_CUTS and (found := _edges(cuts[own])):
+        if is_suited and len(own) <= _MOST_CUTS and (found := _edges(cuts_under(data, root))):
             edges, margins[data.roots == root] = found
             owners.append(own[edges.row])
             others.append(own[edges.col] // BLOCK)
@@ -41,21 +41,24 @@ def with_neighbours(data: CondensedQP) -> CondensedQP:
         return data
     owner, block = np.unique([np.concatenate(owners), np.concatenate(others)], axis=1)
     is_kept = (block != owner // BLOCK) & (np.bincount(owner)[owner] <= _MOST_NEIGHBOURS)
+    starts = np.searchsorted(owner[is_kept], np.arange(BLOCK * len(data.cuts) + 1))
     return data._replace(
-        neighbours=block[is_kept].astype(np.uint16),
-        neighbour_starts=packed(np.searchsorted(owner[is_kept], np.arange(len(cuts) + 1))),
+        neighbours=packed(block[is_kept].astype(np.uint16)),
+        neighbour_starts=packed(starts),
         margins=packed(margins),
     )
 
 
 def _edges(cuts: np.ndarray) -> tuple[sparse.coo_matrix, np.ndarray] | None:
     """Which cuts are neighbours, and the margin of a tie. None if the hull is not to be had."""
-    distinct, firsts, copies = np.unique(cuts, axis=0, return_index=True, return_inverse=True)
-    ranges = np.ptp(distinct, axis=0)
+    ranges = np.ptp(cuts, axis=0)
     varies = ranges > _FLAT * ranges.max()
     if not (varies[0] and 1 <= varies[1:].sum() <= _MOST_VARIABLES):
         return None
-    points = (distinct - distinct.mean(axis=0))[:, varies] / ranges[varies]
+    # Cuts that differ only by rounding would make facets too small to orient, so they count as one.
+    cells = np.rint((cuts - cuts.mean(axis=0))[:, varies] / (_FLAT * ranges[varies]))
+    cells, firsts, copies = np.unique(cells, axis=0, return_index=True, return_inverse=True)
+    points = _FLAT * cells
     try:
         hull = ConvexHull(points, qhull_options=f"QJ{_JOGGLE}")
     except QhullError:
@@ -66,7 +69,7 @@ def _edges(cuts: np.ndarray) -> tuple[sparse.coo_matrix, np.ndarray] | None:
         return None
     upper, size = corners[normals[:, 0] > -_UPRIGHT], corners.shape[1]
     ends = np.repeat(upper, size, axis=1).ravel(), firsts[np.tile(upper, size).ravel()]
-    edges = sparse.csr_matrix((np.ones(len(ends[0]), bool), ends), (len(distinct), len(cuts)))
-    rounding = _FLAT * np.abs(distinct).max(axis=0)
-    margins = _SAFETY * np.where(varies, joggle * ranges, ranges) + rounding
+    edges = sparse.csr_matrix((np.ones(len(ends[0]), bool), ends), (len(points), len(cuts)))
+    rounding = _FLAT * np.abs(cuts).max(axis=0)
+    margins = _SAFETY * np.where(varies, (joggle + _FLAT) * ranges, ranges) + rounding
     return edges[copies.ravel()].tocoo(), margins

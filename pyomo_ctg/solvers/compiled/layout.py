@@ -180,8 +180,8 @@ def workspace(data: CondensedQP, groups: int) -> tuple[Pool, Scratch]:
 
 
 def packed(array: np.ndarray) -> np.ndarray:
-    # One memory layout, and one type for each kind of number, so the kernel is compiled only once.
-    kind = np.dtype({"i": np.int64, "u": np.uint16}.get(array.dtype.kind, np.float64))
+    # One memory layout and fixed types, so the kernel is compiled only once.
+    kind = np.dtype({"i": "int64", "u": array.dtype.name}.get(array.dtype.kind, "float64"))
     # Starting on a cache line, a SIMD vector is read in one piece.
     room = np.empty(array.size + CACHE_LINE // kind.itemsize, kind)
     first = -room.ctypes.data % CACHE_LINE // kind.itemsize

@@ -39,8 +39,9 @@ def walk(data: CondensedQP, scratch: Scratch, table: int, block: int) -> int:
         if first == last:
             return -1
         for i in range(first, last):
-            height = heights(data.cuts, whole(data.neighbours[i]), point, 0.0, values)[0]
-            block = whole(data.neighbours[i]) if height > top else block
+            other = whole(data.neighbours[i])
+            height = heights(data.cuts, other, point, 0.0, values)[0]
+            block += (other - block) * whole(height > top)  # a branch would often be guessed wrong
             top = max(top, height)
         if top > best + margin:
             best, count, done = top, _gather(data, scratch, block, top - margin, whole(0)), 0

@@ -9,7 +9,7 @@ from typing import cast
 
 import numpy as np
 
-from pyomo_ctg.solvers.base import ParametricSolver, Solution
+from pyomo_ctg.solvers.base import ParametricSolver, Solution, Solutions
 from pyomo_ctg.solvers.compiled import kernel
 from pyomo_ctg.solvers.compiled.binding import HANDED_OVER, KernelSolver, writable
 from pyomo_ctg.solvers.compiled.cut_graph import with_neighbours
@@ -109,10 +109,23 @@ class CompiledSolver(KernelSolver):
         if self._step(arguments, np.empty(self._moves)) > kernel.OUTSIDE_REGION:
             return dataclasses.replace(self._general.solve(arguments), status=HANDED_OVER)
         self._report(report)
-        return Solution(
-            self._cost_unit * float(report[0]),
-            self._reduction.outputs @ report[self._point],
-            self._slope_units * report[self._slopes],
+        cost, outputs, gradient = self._read(report)
+        return Solution(float(cost), outputs, gradient)
+
+    def solve_many(self, arguments: np.ndarray) -> Solutions:
+        rows = np.array(arguments, dtype=float).reshape(len(arguments), len(self._slope_units))
+        reports, move = np.full((len(rows), self._report_size), np.nan), np.empty(self._moves)
+        for row, report in zip(rows, reports):
+            if self._step(row, move) <= kernel.OUTSIDE_REGION:
+                self._report(report)
+        return Solutions(*self._read(reports))
+
+    def _read(self, reports: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The cost, outputs and gradient from one report, or from a row of them each."""
+        return (
+            self._cost_unit * reports[..., 0],
+            reports[..., self._point] @ self._reduction.outputs.T,
+            self._slope_units * reports[..., self._slopes],
         )
 
 
