@@ -14,12 +14,21 @@ from typing import NamedTuple
 import numba
 import numpy as np
 from llvmlite import ir
-from numba.core import event, types
+from numba.core import cgutils, event, types
 from numba.core.base import BaseContext
 from numba.core.boxing import unbox_integer
+from numba.core.datamodel import DataModelManager
 from numba.core.dispatcher import Dispatcher
 from numba.core.typing import Signature
-from numba.extending import intrinsic, models, register_model, unbox
+from numba.core.typing.templates import AttributeTemplate
+from numba.extending import (
+    infer_getattr,
+    intrinsic,
+    lower_getattr_generic,
+    models,
+    register_model,
+    unbox,
+)
 
 from pyomo_ctg.solvers.compiled.layout import entry_point
 
@@ -54,13 +63,58 @@ register_model(Address)(models.IntegerModel)
 unbox(Address)(unbox_integer)
 
 
+class Pinned(types.Type):
+    """A named tuple of arrays, by its address. A field is read where it is used.
+
+    Numba would pass the tuple itself as hundreds of numbers, which is slow to compile.
+    """
+
+    def __init__(self, record: types.BaseNamedTuple) -> None:
+        self.record = record
+        super().__init__(f"pinned {record.instance_class.__name__}")
+
+    @property
+    def key(self) -> types.Type:
+        return self.record
+
+
+@register_model(Pinned)
+class _PinnedModel(models.PrimitiveModel):
+    def __init__(self, manager: DataModelManager, kind: Pinned) -> None:
+        super().__init__(manager, kind, manager.lookup(kind.record).get_value_type().as_pointer())
+
+
+@infer_getattr
+class _Fields(AttributeTemplate):
+    key = Pinned
+
+    def generic_resolve(self, kind: Pinned, name: str) -> types.Type | None:
+        return dict(zip(kind.record.fields, kind.record)).get(name)
+
+
+@lower_getattr_generic(Pinned)
+def _field(
+    context: BaseContext, builder: ir.IRBuilder, kind: Pinned, record: ir.Value, name: str
+) -> ir.Value:
+    # Most loops beside a record are over a few unknowns. Unrolled, they are slower to compile and
+    # to run. Optimising for size prevents that, except in the functions that are `vectorised`.
+    if "reassoc" not in context.fastmath.flags:
+        builder.function.attributes.add("optsize")
+    field = builder.load(cgutils.gep_inbounds(builder, record, 0, kind.record.fields.index(name)))
+    field.set_metadata("invariant.load", builder.module.add_metadata([]))
+    return field
+
+
 @intrinsic
 def unpin(typing: object, address: Address) -> tuple[Signature, Callable[..., ir.Value]]:
-    def emit(context: BaseContext, builder: ir.IRBuilder, _: Signature, args: tuple) -> ir.Value:
-        kind = context.get_value_type(address.state)
-        return builder.load(builder.inttoptr(args[0], kind.as_pointer()))
+    result = types.Tuple([Pinned(record) for record in address.state])
 
-    return address.state(address), emit
+    def emit(context: BaseContext, builder: ir.IRBuilder, _: Signature, args: tuple) -> ir.Value:
+        state = builder.inttoptr(args[0], context.get_value_type(address.state).as_pointer())
+        records = [cgutils.gep_inbounds(builder, state, 0, i) for i in range(len(result))]
+        return context.make_tuple(builder, result, records)
+
+    return result(address), emit
 
 
 @intrinsic

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from random_programs import FEATURES, random_program
 
 import pyomo_ctg as ctg
+from pyomo_ctg.learning.queries import Queries, answer
 from pyomo_ctg.solvers.compiled import kernel
 from pyomo_ctg.solvers.compiled.binding import HANDED_OVER
 from pyomo_ctg.solvers.compiled.solver import CompiledSolver, compile_program
@@ -46,6 +47,23 @@ def agree(features, seed):
 @given(st.sets(st.sampled_from(FEATURES)), st.integers(0, 10**6))
 def test_agrees_with_clarabel(features, seed):
     assert set(agree(features, seed)) <= {"optimal", HANDED_OVER}
+
+
+@settings(max_examples=40)
+@given(st.sets(st.sampled_from(FEATURES)), st.integers(0, 10**6))
+def test_many_points_get_the_answers_of_single_solves(features, seed):
+    program, points = random_program(features, seed)
+    solver, moves = compile_program(program), len(program.offsets) - 1
+    found = answer(solver, Queries.at(np.array(points)), moves)
+    for i, x in enumerate(points):
+        try:
+            single = solver.solve(x)
+        except ctg.InfeasibleError:
+            assert not np.isfinite(found.costs[i])
+            continue
+        assert found.costs[i] == pytest.approx(single.cost)
+        assert found.gradients[i] == pytest.approx(single.gradient)
+        assert [found.violations[i], *found.moves[i]] == pytest.approx(single.outputs, abs=1e-9)
 
 
 @settings(max_examples=150)
