@@ -20,7 +20,7 @@ _MOST_VARIABLES = 4  # with each further one, the hull has five times the facets
 _MOST_NEIGHBOURS = 64  # blocks; the tree is quicker than a longer list
 _FLAT = 1e-12  # of a range: what differs by less is the same to the hull
 # Of each range. While a case is degenerate, Qhull starts again, and in the end with a larger one.
-_JOGGLE, _MOST_JOGGLE = 1e-12, 3e-11
+_JOGGLE, _MOST_JOGGLE = 1e-13, 3e-11
 _UPRIGHT = 1e-9  # a facet that tilts downward by less may face upward, but for rounding
 _SAFETY = 8  # four joggles can part a tie, and their size is only measured
 
@@ -55,10 +55,11 @@ def _edges(cuts: np.ndarray) -> tuple[sparse.coo_matrix, np.ndarray] | None:
     varies = ranges > _FLAT * ranges.max()
     if not (varies[0] and 1 <= varies[1:].sum() <= _MOST_VARIABLES):
         return None
+    points = (cuts - cuts.mean(axis=0))[:, varies] / ranges[varies]
     # Cuts that differ only by rounding would make facets too small to orient, so they count as one.
-    cells = np.rint((cuts - cuts.mean(axis=0))[:, varies] / (_FLAT * ranges[varies]))
-    cells, firsts, copies = np.unique(cells, axis=0, return_index=True, return_inverse=True)
-    points = _FLAT * cells
+    cells = np.rint(points / _FLAT)
+    _, firsts, copies = np.unique(cells, axis=0, return_index=True, return_inverse=True)
+    points = points[firsts]
     try:
         hull = ConvexHull(points, qhull_options=f"QJ{_JOGGLE}")
     except QhullError:
