@@ -17,6 +17,7 @@ from pyomo_ctg.io.c.translation import table, translate
 from pyomo_ctg.solvers.compiled.kernel import NOT_FINITE
 from pyomo_ctg.solvers.compiled.layout import BLOCK
 from pyomo_ctg.solvers.compiled.pinning import Machine
+from pyomo_ctg.solvers.compiled.simd import SPAN
 from pyomo_ctg.types import Pair
 
 _MARK = "Written by pyomo_ctg for {}. A new export replaces this file."
@@ -138,7 +139,8 @@ def _entries(kind: str, names: tuple[str, ...], ends: np.ndarray) -> str:
 def _helpers(code: str) -> str:
     """Those that the code needs, since compilers warn of the others."""
     kept: list[str] = []
-    for helper in reversed(_filled("helpers.c", {"lanes": str(BLOCK)}).strip().split("\n\n")):
+    helpers = _filled("helpers.c", {"lanes": str(BLOCK), "mask_bits": str(SPAN)})
+    for helper in reversed(helpers.strip().split("\n\n")):
         defined = re.search(r"static inline \w+ (\w+)\(|enum \{ (\w+)|\} (\w+);", helper)
         assert defined
         if re.search(rf"\b{defined[defined.lastindex or 0]}\b", "\n".join([code, *kept])):

@@ -262,5 +262,5 @@ def _along(function: Callable, arguments: list[Value]) -> Scalar:
     first = arguments[0]
     assert isinstance(first, Array)
     given = [a.pointer if isinstance(a, Array) else cast(Scalar, a).code for a in arguments]
-    kind = "void" if function.__annotations__["return"] == "None" else "double"
+    kind = {"None": "void", "int": "int", "float": "double"}[function.__annotations__["return"]]
     return Scalar(f"{function.__name__}({', '.join(given)}, {first.shape[0].code})", kind)

@@ -9,9 +9,10 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
 
 from pyomo_ctg.solvers.compiled.layout import entry_point, vectorised
-from pyomo_ctg.solvers.compiled.simd import add_scaled, dot
+from pyomo_ctg.solvers.compiled.simd import SPAN, add_scaled, add_three, dot, entries_above
 
 _SCANS_PER_ROW = 4  # more can only be a cycle
 _ROUNDING = 1e-11  # of the largest value: a row that is less in excess stays out
@@ -26,20 +27,43 @@ class ActiveSet(NamedTuple):
 
 @vectorised
 def forward(factor: np.ndarray, count: int, x: np.ndarray) -> None:
-    """Divide ``x`` by the factor, in place."""
-    start = 0
-    for i in range(count):
-        x[i] = (x[i] - dot(factor[start : start + i], x)) * factor[start + i]
-        start += i + 1
+    """Divide ``x`` by the factor, in place. Rows go in fours, so that their sums overlap."""
+    rest = count - count % 4
+    for i in range(0, rest, 4):
+        first = factor[i * (i + 1) // 2 :]
+        second = first[i + 1 :]
+        third = second[i + 2 :]
+        fourth = third[i + 3 :]
+        a, b, c, d = x[i], x[i + 1], x[i + 2], x[i + 3]
+        for j in range(i):
+            a, b = a - first[j] * x[j], b - second[j] * x[j]
+            c, d = c - third[j] * x[j], d - fourth[j] * x[j]
+        a *= first[i]
+        b = (b - second[i] * a) * second[i + 1]
+        c = (c - third[i] * a - third[i + 1] * b) * third[i + 2]
+        d = (d - fourth[i] * a - fourth[i + 1] * b - fourth[i + 2] * c) * fourth[i + 3]
+        x[i], x[i + 1], x[i + 2], x[i + 3] = a, b, c, d
+    for i in range(rest, count):
+        row = factor[i * (i + 1) // 2 :]
+        x[i] = (x[i] - dot(x[:i], row)) * row[i]
 
 
 @vectorised
 def backward(factor: np.ndarray, count: int, x: np.ndarray) -> None:
-    """Divide ``x`` by the factor's transpose, in place."""
-    for i in range(count - 1, -1, -1):
-        start = i * (i + 1) // 2
-        x[i] *= factor[start + i]
-        add_scaled(x[:i], factor[start : start + i], -x[i])
+    """Divide ``x`` by the factor's transpose, in place. Rows go in threes, to save stores."""
+    for i in range(count - 3, -1, -3):
+        first = factor[i * (i + 1) // 2 :]
+        second = first[i + 1 :]
+        third = second[i + 2 :]
+        c = x[i + 2] * third[i + 2]
+        b = (x[i + 1] - third[i + 1] * c) * second[i + 1]
+        a = (x[i] - third[i] * c - second[i] * b) * first[i]
+        x[i], x[i + 1], x[i + 2] = a, b, c
+        add_three(x[:i], first, second, third, -a, -b, -c)
+    for i in range(count % 3 - 1, -1, -1):
+        row = factor[i * (i + 1) // 2 :]
+        x[i] *= row[i]
+        add_scaled(x[:i], row, -x[i])
 
 
 @vectorised
@@ -108,9 +132,10 @@ def maximise(gram: np.ndarray, values: np.ndarray, own: ActiveSet, room: np.ndar
         _find_excess(gram, values, own, excess)
         # Rows in excess wait at the end of ``members``, with their urgency in ``target``.
         before, refusals, first = count, 0, size
-        for j in range(size):
-            if excess[j] > _ROUNDING * largest:
-                first -= 1
+        for start in range(0, size, SPAN):
+            broken = entries_above(excess[start:], _ROUNDING * largest)
+            while broken:
+                j, broken, first = start + trailing_zeros(broken), broken & (broken - 1), first - 1
                 members[first], target[first] = j, excess[j] ** 2 / gram[j * size + j]
         while first < size and refusals < _MOST_REFUSALS:
             place, most = first, 0.0
@@ -136,11 +161,14 @@ def maximise(gram: np.ndarray, values: np.ndarray, own: ActiveSet, room: np.ndar
 
 @vectorised
 def _find_excess(gram: np.ndarray, values: np.ndarray, own: ActiveSet, excess: np.ndarray) -> None:
-    size, count, members = len(values), own.members[-1], own.members
+    size, count, members, duals = len(values), own.members[-1], own.members, own.duals
     for j in range(size):
         excess[j] = values[j]
-    for i in range(count):
-        add_scaled(excess, gram[members[i] * size :], -own.duals[i])
+    for i in range(0, count - 2, 3):
+        a, b, c = members[i] * size, members[i + 1] * size, members[i + 2] * size
+        add_three(excess, gram[a:], gram[b:], gram[c:], -duals[i], -duals[i + 1], -duals[i + 2])
+    for i in range(count - count % 3, count):
+        add_scaled(excess, gram[members[i] * size :], -duals[i])
     for i in range(count):
         excess[members[i]] = 0.0
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
 
 from pyomo_ctg.solvers.compiled.layout import (
     CACHE_LINE,
@@ -12,7 +13,7 @@ from pyomo_ctg.solvers.compiled.layout import (
     vectorised,
 )
 from pyomo_ctg.solvers.compiled.scan import combine
-from pyomo_ctg.solvers.compiled.simd import dot
+from pyomo_ctg.solvers.compiled.simd import SPAN, dot, entries_unequal
 
 # The rows of Scratch.hinges. About the current point, the copies of a column that are on have the
 # slope BEND * VALUE + PULL along it. The last two rows hold what the quadratic model assumed.
@@ -99,8 +100,10 @@ def follow_hinges(data: CondensedQP, scratch: Scratch) -> float:
     error, before, after = 0.0, 1.0, 1.0
     for i in range(count):
         before += model[i, i]
-    for k in range(len(bends)):
-        if bends[k] != old_bends[k]:
+    for first in range(0, len(bends), SPAN):
+        switched = entries_unequal(bends[first:], old_bends[first:])
+        while switched:
+            k, switched = first + trailing_zeros(switched), switched & (switched - 1)
             bend, pull = bends[k] - old_bends[k], state[PULL, k] - state[OLD_PULL, k]
             old_bends[k], state[OLD_PULL, k] = bends[k], state[PULL, k]
             error += (bend * state[VALUE, k] + pull) ** 2

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
 
 from pyomo_ctg.solvers.compiled.active_set import excess_of, value_of
 from pyomo_ctg.solvers.compiled.layout import (
@@ -17,7 +18,7 @@ from pyomo_ctg.solvers.compiled.layout import (
     whole,
 )
 from pyomo_ctg.solvers.compiled.search import search, walk
-from pyomo_ctg.solvers.compiled.simd import add_scaled, add_three, dot
+from pyomo_ctg.solvers.compiled.simd import SPAN, add_scaled, add_three, dot, entries_above
 
 # What a scan did. The larger number wins.
 NOTHING, ADDED, NEW_KEY, FULL = range(4)
@@ -103,8 +104,10 @@ def _offer(pool: Pool, group: int, source: int, v: np.ndarray) -> int:
 def scan_rows(data: CondensedQP, pool: Pool, scratch: Scratch) -> int:
     v, outcome = scratch.v, NOTHING
     combine(data.rows, v[: len(pool.whiten)], scratch.rows[0], scratch.rows[1])
-    for i in range(data.rows.shape[1]):
-        if scratch.rows[1, i] > 0:
+    for first in range(0, data.rows.shape[1], SPAN):
+        broken = entries_above(scratch.rows[1][first:], 0.0)
+        while broken:
+            i, broken = first + trailing_zeros(broken), broken & (broken - 1)
             if pool.counts[0] + 2 > len(pool.duals):
                 return FULL
             open_group(pool, data.row_groups[i], 0.0)

@@ -18,8 +18,9 @@ from numba.core import cgutils, typing
 from numba.core.base import BaseContext
 from numba.extending import intrinsic
 
-from pyomo_ctg.solvers.compiled.layout import BLOCK, vectorised
+from pyomo_ctg.solvers.compiled.layout import BLOCK, vectorised, whole
 
+SPAN = 24  # entries that one mask covers: whole SIMD vectors, whose bits fit an int of C
 _LANES = ir.VectorType(ir.DoubleType(), BLOCK)
 _FUSED = ("contract",)
 
@@ -125,3 +126,21 @@ def add_three(
     """Over the length of ``target``."""
     for i in range(len(target)):
         target[i] += a[i] * x + b[i] * y + c[i] * z
+
+
+@vectorised
+def entries_above(a: np.ndarray, level: float) -> int:
+    """A bit mask of those among the first SPAN entries that are above ``level``, or NaN."""
+    mask = 0
+    for i in range(min(len(a), SPAN)):
+        mask |= whole(not a[i] <= level) << i
+    return mask
+
+
+@vectorised
+def entries_unequal(a: np.ndarray, b: np.ndarray) -> int:
+    """A bit mask of those among the first SPAN entries of ``a`` that differ in ``b``."""
+    mask = 0
+    for i in range(min(len(a), SPAN)):
+        mask |= whole(a[i] != b[i]) << i
+    return mask

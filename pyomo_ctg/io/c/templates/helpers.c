@@ -1,5 +1,7 @@
 enum { LANES = $lanes };
 
+enum { MASK_BITS = $mask_bits };
+
 typedef struct { double r0, r1; } tuple_double_double;
 
 typedef struct { double r0; int r1, r2; } tuple_double_int_int;
@@ -29,7 +31,7 @@ static inline int trailing_zeros(int bits)
     return bits ? __builtin_ctz((unsigned)bits) : 0;
 #else
     int count = 0;
-    while (count < LANES - 1 && !(bits >> count & 1)) {
+    while (count < MASK_BITS - 1 && !(bits >> count & 1)) {
         count++;
     }
     return count;
@@ -134,4 +136,32 @@ static inline void add_three(double *target, const double *a, const double *b, c
     for (int i = whole; i < size; i++) {
         target[i] += a[i] * x + b[i] * y + c[i] * z;
     }
+}
+
+/* A mask of those among the first entries that are above a level, or NaN. */
+static inline int entries_above(const double *a, double level, int size)
+{
+    const int count = min_int(size, MASK_BITS), whole = count - count % PACK;
+    int mask = 0;
+    for (int i = 0; i < whole; i += PACK) {
+        mask |= ABOVE(LOAD(a + i), SPREAD(level)) << i;
+    }
+    for (int i = whole; i < count; i++) {
+        mask |= !(a[i] <= level) << i;
+    }
+    return mask;
+}
+
+/* A mask of those among the first entries that differ. */
+static inline int entries_unequal(const double *a, const double *b, int size)
+{
+    const int count = min_int(size, MASK_BITS), whole = count - count % PACK;
+    int mask = 0;
+    for (int i = 0; i < whole; i += PACK) {
+        mask |= (ABOVE(LOAD(a + i), LOAD(b + i)) | ABOVE(LOAD(b + i), LOAD(a + i))) << i;
+    }
+    for (int i = whole; i < count; i++) {
+        mask |= (a[i] != b[i]) << i;
+    }
+    return mask;
 }
