@@ -60,7 +60,7 @@ def step_times():
 
 
 def law_and_batch():
-    """The step where no limit binds beside a bare matrix product, and a batch beside a loop."""
+    """The step near the setpoint beside a bare matrix product, and a batch beside a loop."""
     for name in ("cstr", "tanks"):
         problem = ctg.cases.CASES[name]()
         controller, states = one_step(problem, saved(name, "auto")), references(name)[0]
@@ -72,7 +72,7 @@ def law_and_batch():
         many = side_by_side(ways, {}, [np.tile(states, (500, 1))] * 5, [])
         yield {
             "plant": name,
-            "no limit binds, us": 1e6 * np.median(law["step"]),
+            "near the setpoint, us": 1e6 * np.median(law["step"]),
             "over K @ x": np.median(law["step"] / law["K @ x"]),
             "batch, us per state": 1e6 * np.median(many["batch"]) / (500 * len(states)),
             "loop over batch": np.median(many["loop"] / many["batch"]),
@@ -100,7 +100,7 @@ def growth():
         problem = ctg.cases.tanks(horizon, robust_horizon=robust)
         points = rng.uniform(*problem.region, (samples, 4))
         learn = functools.partial(
-            ctg.learn, problem, sampling=points, validation=0, workers=1, progress=False
+            ctg.learn, problem, "cuts", sampling=points, validation=0, workers=1, progress=False
         )
         began = time.perf_counter()
         learn()
@@ -134,5 +134,6 @@ STUDIES = {
     "workers": worker_times,
     "growth": growth,
 }
-for study in sys.argv[1:] or STUDIES:
-    publish(STUDIES[study](), study)
+if __name__ == "__main__":
+    for study in sys.argv[1:] or STUDIES:
+        publish(STUDIES[study](), study)
