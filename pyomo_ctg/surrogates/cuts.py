@@ -57,11 +57,14 @@ class Cuts(Surrogate):
         found = [np.argmax(block @ self.slopes.T + self.intercepts, axis=1) for block in blocks]
         return np.concatenate(found).reshape(np.shape(x)[:-1])
 
+    def values(self, which: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """Of one given cut at each point."""
+        return np.sum(self.slopes[which] * x, axis=-1) + self.intercepts[which]
+
     def __call__(self, x: np.ndarray) -> np.ndarray:
         if not len(self):
             return np.full(np.shape(x)[:-1], -np.inf)
-        top = self.highest(x)
-        return np.sum(self.slopes[top] * x, axis=-1) + self.intercepts[top]
+        return self.values(self.highest(x), x)
 
     def gradient(self, x: np.ndarray) -> np.ndarray:
         return self.slopes[self.highest(x)]

@@ -104,7 +104,7 @@ def _widths(samples: Samples) -> np.ndarray:
 def cover(cuts: Cuts, points: np.ndarray, slack: np.ndarray) -> np.ndarray:
     """Mark few cuts, with the first among them, that come within ``slack`` of all at each point."""
     tops = cuts.highest(points)
-    wanted = np.sum(cuts.slopes[tops] * points, axis=1) + cuts.intercepts[tops] - slack
+    wanted = cuts.values(tops, points) - slack
     kept = np.arange(len(cuts)) == 0
     short = np.flatnonzero(cuts[kept](points) < wanted)
     while len(short):

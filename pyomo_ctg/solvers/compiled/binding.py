@@ -78,4 +78,4 @@ class KernelSolver(ParametricSolver):
 
 def writable(arrays: _Arrays) -> _Arrays:
     """A copy of a named tuple of arrays. Dask and joblib hand over ones that are read-only."""
-    return type(arrays)(*(packed(a) if a.dtype.itemsize == 8 else np.array(a) for a in arrays))
+    return type(arrays)(*map(packed, arrays))

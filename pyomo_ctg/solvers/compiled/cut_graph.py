@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import ConvexHull, QhullError
 
-from pyomo_ctg.solvers.compiled.cut_tree import blocks_under, cuts_under
+from pyomo_ctg.solvers.compiled.cut_tree import blocks_under, cuts_in
 from pyomo_ctg.solvers.compiled.layout import BLOCK, CondensedQP, packed
 
 _LEAST_BLOCKS = BLOCK  # fewer have one node above them, which is read as quickly
@@ -33,7 +33,7 @@ def with_neighbours(data: CondensedQP) -> CondensedQP:
         blocks = blocks_under(data, root)
         own = (BLOCK * blocks[:, None] + np.arange(BLOCK)).ravel()
         is_suited = len(blocks) > _LEAST_BLOCKS and blocks.max() <= np.iinfo(np.uint16).max
-        if is_suited and len(own) <= _MOST_CUTS and (found := _edges(cuts_under(data, root))):
+        if is_suited and len(own) <= _MOST_CUTS and (found := _edges(cuts_in(data, blocks))):
             edges, margins[data.roots == root] = found
             owners.append(own[edges.row])
             others.append(own[edges.col] // BLOCK)

@@ -123,6 +123,6 @@ def blocks_under(data: CondensedQP, reference: int) -> np.ndarray:
     return np.concatenate([blocks_under(data, child) for child in children])
 
 
-def cuts_under(data: CondensedQP, reference: int) -> np.ndarray:
-    """Every cut of a table, as rows. Some stand twice."""
-    return np.hstack(list(data.cuts[blocks_under(data, reference)])).T
+def cuts_in(data: CondensedQP, blocks: np.ndarray) -> np.ndarray:
+    """As rows. Some stand twice."""
+    return np.hstack(list(data.cuts[blocks])).T

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import linprog
 
-from pyomo_ctg.solvers.compiled.cut_tree import cuts_under
+from pyomo_ctg.solvers.compiled.cut_tree import blocks_under, cuts_in
 from pyomo_ctg.solvers.compiled.hinges import parallel_groups
 from pyomo_ctg.solvers.compiled.layout import (
     BLOCK,
@@ -126,7 +126,7 @@ def _rows(data: CondensedQP) -> Pair:
     hinges, is_hard = data.hinges.T.copy(), data.row_groups == HARD
     hinges[:, -1] += np.where(data.hinge_weights > 0, data.hinge_shifts, -np.inf).max(axis=0)
     costly = [data.rows.T[~is_hard], hinges]
-    tables = {root: cuts_under(data, root) for root in set(data.roots.tolist())}
+    tables = {root: cuts_in(data, blocks_under(data, root)) for root in set(data.roots.tolist())}
     for root, reading, floor in zip(data.roots, data.maps, data.floors):
         costly.append(tables[root][:, 1:] @ reading)
         costly[-1][:, -1] += tables[root][:, 0] - floor

@@ -10,6 +10,8 @@ from typing import NamedTuple, cast
 
 import numba
 import numpy as np
+from llvmlite import ir
+from numba.core.base import BaseContext
 from numba.core.dispatcher import Dispatcher
 
 BLOCK = 16  # cuts, or ceilings over cuts, that are read at once
@@ -32,6 +34,16 @@ whole = cast(type[int], np.int64)
 CACHE_LINE = 64  # bytes
 _ROOM = 600  # in the pool; a step that needs more hands over
 _ROOM_PER_GROUP = 8  # a few cuts or limits at each leaf
+
+
+def keep_loops_rolled(context: BaseContext, function: ir.Function) -> None:
+    """For a function that reads a pinned record, unless it is ``vectorised``.
+
+    Its loops are over a few unknowns. Unrolled, they are slower to compile and to run. Numba's
+    decorators have no option for this, so it is set while the function is lowered.
+    """
+    if "reassoc" not in context.fastmath.flags:
+        function.attributes.add("optsize")
 
 
 @functools.cache

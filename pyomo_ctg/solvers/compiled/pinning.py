@@ -30,7 +30,7 @@ from numba.extending import (
     unbox,
 )
 
-from pyomo_ctg.solvers.compiled.layout import entry_point
+from pyomo_ctg.solvers.compiled.layout import entry_point, keep_loops_rolled
 
 _WORDS_PER_ARRAY = 16  # more than Numba's record of an array with three axes takes
 COMPILATION_LOG = "pyomo_ctg.compilation"
@@ -96,10 +96,7 @@ class _Fields(AttributeTemplate):
 def _field(
     context: BaseContext, builder: ir.IRBuilder, kind: Pinned, record: ir.Value, name: str
 ) -> ir.Value:
-    # Most loops beside a record are over a few unknowns. Unrolled, they are slower to compile and
-    # to run. Optimising for size prevents that, except in the functions that are `vectorised`.
-    if "reassoc" not in context.fastmath.flags:
-        builder.function.attributes.add("optsize")
+    keep_loops_rolled(context, builder.function)
     field = builder.load(cgutils.gep_inbounds(builder, record, 0, kind.record.fields.index(name)))
     field.set_metadata("invariant.load", builder.module.add_metadata([]))
     return field
