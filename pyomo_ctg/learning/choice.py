@@ -18,6 +18,7 @@ from pyomo_ctg.multistage.model import StagedModel
 
 _MOST_FOR_A_NETWORK = 20  # arguments; with more, it needs far more labels than the QP takes
 _CHOICE_STATES = 80  # fresh ones, and others than those of the validation
+_CLEAR_MARGIN = 3.0  # standard errors; cuts that pass by more need no fresh states to confirm it
 
 
 @dataclass(frozen=True)
@@ -57,12 +58,13 @@ def choose(
     ``improve`` fits one to the labels so far, and may add to them.
     """
     tolerance = GOOD_ENOUGH if tolerance is None else tolerance
-    if not others or (first.is_close and validator.error(first.fit) <= max(tolerance, GOOD_ENOUGH)):
+    enough, margin = max(tolerance, GOOD_ENOUGH), 0.0 if first.is_close else _CLEAR_MARGIN
+    if not others or validator.error(first.fit, standard_errors=margin) <= enough:
         return Choice(first, {})
     if (reference := validator.reference(rng, validator.affordable(_CHOICE_STATES))) is None:
         return Choice(first, {})
     fits, errors, last = {"cuts": first}, {"cuts": validator.error(first.fit, reference)}, first
-    if errors["cuts"] <= max(tolerance, GOOD_ENOUGH):
+    if errors["cuts"] <= enough:
         return Choice(first, {})
     has_tensorflow = importlib.util.find_spec("tensorflow") is not None
     for name in (name for name in others if name != "icnn" or has_tensorflow):

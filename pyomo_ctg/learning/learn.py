@@ -40,8 +40,6 @@ from pyomo_ctg.surrogates.arrays import checked
 from pyomo_ctg.surrogates.record import Contents, Samples, Training, Validation
 from pyomo_ctg.types import Labelled, Solver
 
-_MONITORED, _MONITORED_IF_SLOW = 40, 13  # states at which sampling is compared with the full tree
-
 
 def learn(
     problem: Problem,
@@ -166,8 +164,14 @@ def _learn(
     priors = stage_priors(problem, starts, 1 if is_recursive else steps, options.solver)
     prior = with_quadratic(priors[steps], problem, options.quadratic)
 
-    # Where samples come from, what labels them, what fits them and what measures the fit.
-    rollouts = Rollouts(Lookahead(problem, 0, steps, options.solver), starts, rng)
+    # What measures a fit. It comes first, so that workers solve the full tree while we do the rest.
+    lookahead = Lookahead(problem, 0, steps, options.solver)
+    is_monitoring = not (prior.is_convex and (is_recursive or options.sampling is not None))
+    validator = Validator(lookahead, starts, workers, monitor_rng, is_monitoring=is_monitoring)
+    validator.expect(validation_rng, options.validation)
+
+    # Where samples come from, what labels them and what fits them.
+    rollouts = Rollouts(lookahead, starts, rng)
     if is_recursive:
         source = sddp_source(
             priors, rollouts, options.tolerance, options.sddp_budget, workers, progress
@@ -175,10 +179,6 @@ def _learn(
     else:
         source = tree_source(priors[steps], rollouts)
     tail = source.specs.cost
-    monitored = _MONITORED_IF_SLOW if tail.program is None else _MONITORED
-    if prior.is_convex and (is_recursive or options.sampling is not None):
-        monitored = 0
-    validator = Validator(rollouts.lookahead, starts, workers, monitor_rng, monitored)
     context = FitContext(prior, rollouts, validator.error, tail.program)
     is_auto = options.surrogate == "auto"
     fitter = fitter_for(first_candidate(prior) if is_auto else options.surrogate)(context)

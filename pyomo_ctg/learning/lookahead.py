@@ -14,7 +14,7 @@ from scipy import sparse
 
 from pyomo_ctg.blocks.models import with_tail
 from pyomo_ctg.columns import Columns
-from pyomo_ctg.learning.defaults import effort_for
+from pyomo_ctg.learning.defaults import Effort, effort_for
 from pyomo_ctg.learning.queries import Answers, Queries, answer
 from pyomo_ctg.multistage.model import StagedModel
 from pyomo_ctg.multistage.readout import Readout
@@ -60,9 +60,13 @@ class Lookahead:
         with contextlib.suppress(NoMatrixFormError):
             own = self._parametric(model)
             self.program = extract(model, own.arguments, own.outputs, own.spans).program
+
+    @functools.cached_property
+    def effort(self) -> Effort:
+        """Not found at once, since the step may have to be compiled for it."""
         empty = Approximation.of(Cuts.zero(self.size))
         is_compiled = self.program is not None and self.solver_for(empty).is_compiled
-        self.effort = effort_for(is_compiled=is_compiled)
+        return effort_for(is_compiled=is_compiled)
 
     def _parametric(self, model: pyo.ConcreteModel) -> ParametricModel:
         outputs, spans = self._readout.outputs(model, self.problem), spans_of(model, self.problem)

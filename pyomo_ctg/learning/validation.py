@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 import functools
 import math
@@ -16,7 +17,7 @@ from pyomo_ctg.learning.oracles.multistart import Multistart
 from pyomo_ctg.learning.oracles.spec import TailSpecs
 from pyomo_ctg.learning.oracles.tree import tree_specs
 from pyomo_ctg.learning.oracles.workers import Workers
-from pyomo_ctg.learning.queries import Answers
+from pyomo_ctg.learning.queries import Answers, Queries
 from pyomo_ctg.learning.sampling import Starts
 from pyomo_ctg.multistage.model import StagedModel
 from pyomo_ctg.multistage.tree import fits
@@ -27,9 +28,11 @@ from pyomo_ctg.tolerances import NEGLIGIBLE, SOLVER_ACCURACY
 _SMALL_COST = 1e-3  # of the mean cost: a gap is relative to no less, or it would explode near zero
 _TRIALS = 8  # starts that show which limits of the full tree are within reach
 _WORTH_SCREENING = 100_000  # variables; the trials on a larger tree cost more than they save
+_MONITORED, _MONITORED_IF_SLOW = 40, 13  # states at which sampling is compared with the full tree
 _VALIDATED = 100  # states
 _COSTED = 40  # of those, at which the full tree is solved a second time, with our move
 _DEAR = 120_000  # in OracleSpec.size: a larger tree is solved at fewer states
+_LEAST_FOR_A_SPREAD = 30  # states; errors are skewed, so fewer say little of their variance
 _LEAST_SHARE = 0.25  # of the usual number
 
 
@@ -68,11 +71,19 @@ class Reference:
             sizes, _SMALL_COST * (_mean(sizes) or 0.0) + NEGLIGIBLE
         )
 
-    def mean_error(self, plans: Plans) -> float:
-        """Over all starts. One wrongly admitted past a hard limit counts as a whole range."""
+    def mean_error(self, plans: Plans, standard_errors: float = 0.0) -> float:
+        """Over all starts, plus so many standard errors of that mean.
+
+        A start that is wrongly admitted past a hard limit counts as a whole range.
+        """
         errors = self.errors(plans)
         errors[np.isinf(self.costs) & np.isfinite(plans.costs)] = 1.0
-        return _mean(errors) or 0.0
+        known = errors[np.isfinite(errors)]
+        if standard_errors and len(known) < _LEAST_FOR_A_SPREAD:
+            return np.inf
+        if not len(known):
+            return 0.0
+        return float(known.mean() + standard_errors * known.std() / math.sqrt(len(known)))
 
     def typical_errors(self, plans: Plans | Answers) -> tuple[float | None, float | None]:
         """The mean and the median at the feasible starts."""
@@ -103,7 +114,7 @@ def _mean(values: np.ndarray) -> float | None:
 
 
 class Validator:
-    """Holds the full tree, if it can be solved, and its moves at a few ``monitored`` states."""
+    """Holds the full tree, if it can be solved, and its moves at a few monitored states."""
 
     def __init__(
         self,
@@ -111,10 +122,19 @@ class Validator:
         starts: Starts,
         workers: Workers,
         rng: np.random.Generator,
-        monitored: int,
+        *,
+        is_monitoring: bool,
     ) -> None:
         self.lookahead, self.starts, self.workers, self.rng = lookahead, starts, workers, rng
-        self.monitor = self.reference(rng, self.affordable(monitored))
+        self._monitored = 0
+        if is_monitoring and has_reference(lookahead.problem):
+            is_slow = self._specs.cost.program is None
+            self._monitored = self.affordable(_MONITORED_IF_SLOW if is_slow else _MONITORED)
+            self.expect(rng, self._monitored)
+
+    @functools.cached_property
+    def monitor(self) -> Reference | None:
+        return self.reference(self.rng, self._monitored)
 
     @functools.cached_property
     def _specs(self) -> TailSpecs:
@@ -134,6 +154,14 @@ class Validator:
             return 0
         return math.ceil(usual * np.clip(_DEAR / self._specs.cost.size, _LEAST_SHARE, 1))
 
+    def expect(self, rng: np.random.Generator, count: int | None) -> None:
+        """Have idle workers begin the next ``reference`` or ``validate`` with these arguments."""
+        count = self.affordable(_VALIDATED) if count is None else count
+        # A local solver starts from earlier optima, so its order matters.
+        if count and has_reference(self.lookahead.problem) and not self._specs.cost.restart_size:
+            starts = self.starts.draw(copy.deepcopy(rng), count)
+            self.workers.expect(self._specs.cost, Queries.at(starts))
+
     def reference(self, rng: np.random.Generator, count: int) -> Reference | None:
         """The full tree at so many fresh starts."""
         if not (count and has_reference(self.lookahead.problem)):
@@ -141,12 +169,16 @@ class Validator:
         search, starts = self._search, self.starts.draw(rng, count)
         return Reference.of(self.lookahead.problem, starts, search.run(starts))
 
-    def error(self, learned: Approximation, reference: Reference | None = None) -> float:
+    def error(
+        self,
+        learned: Approximation,
+        reference: Reference | None = None,
+        standard_errors: float = 0.0,
+    ) -> float:
         """The mean, by default at the monitored states. It is infinity if there are none."""
-        reference = reference or self.monitor
-        return (
-            np.inf if reference is None else reference.mean_error(self._plans(learned, reference))
-        )
+        if (reference := reference or self.monitor) is None:
+            return np.inf
+        return reference.mean_error(self._plans(learned, reference), standard_errors)
 
     def _plans(self, learned: Approximation, reference: Reference) -> Plans:
         return self.lookahead.plan_with(learned, reference.starts)

@@ -1,6 +1,7 @@
 """Which surrogate the default takes, and what the result says of itself."""
 
 import importlib.util
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ from plants import NOISE, A, B, cart, full, learn, short, small_problem
 
 import pyomo_ctg as ctg
 from pyomo_ctg.learning.sampling import Starts
+from pyomo_ctg.learning.validation import Reference, Validator
 
 
 @pytest.fixture(scope="module")
@@ -29,6 +31,28 @@ def no_tensorflow(monkeypatch):
 def test_cuts_that_are_close_are_kept_as_they_are(problem):
     auto, cuts = (learn(problem, kind, validation=20) for kind in ("auto", "cuts"))
     assert auto.is_lower_bound and repr(auto) == repr(cuts)
+
+
+def test_cuts_that_pass_by_a_clear_margin_need_no_further_states(problem, monkeypatch):
+    counts, reference = [], Validator.reference
+
+    def counted(self, rng, count):
+        counts.append(count)
+        return reference(self, rng, count)
+
+    monkeypatch.setattr(Validator, "reference", counted)
+    learned = learn(problem, "auto", tolerance=0)
+    assert (learned.surrogate, learned.training.stopped_by) == ("cuts", "budget")
+    assert sum(counts) == 40
+
+
+@pytest.mark.parametrize(("count", "expected"), [(36, 0.02 + 3 * 0.01 / 6), (20, np.inf)])
+def test_the_margin_is_in_standard_errors_and_needs_enough_states(count, expected):
+    zeros, moves = np.zeros((count, 1)), np.tile([[0.01], [-0.03]], (count // 2, 1))
+    reference = Reference(zeros, zeros[:, 0], zeros, np.ones(count, bool), np.ones(1))
+    plans = SimpleNamespace(costs=zeros[:, 0], moves=moves)
+    assert reference.mean_error(plans) == pytest.approx(0.02)
+    assert reference.mean_error(plans, standard_errors=3) == pytest.approx(expected)
 
 
 def test_an_lp_keeps_its_cuts_however_rough():

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import io
 import pickle
 import signal
@@ -11,7 +12,7 @@ import threading
 import time
 import uuid
 from collections.abc import Callable, Iterator
-from concurrent.futures import BrokenExecutor, Executor, as_completed
+from concurrent.futures import BrokenExecutor, Executor, Future, as_completed
 from typing import TYPE_CHECKING, TypeAlias, cast
 from weakref import WeakKeyDictionary
 
@@ -19,10 +20,12 @@ import cloudpickle
 import numpy as np
 
 from pyomo_ctg.errors import ModelError, SolveError, import_extra, whole_number
+from pyomo_ctg.learning.oracles.backlog import Backlog
 from pyomo_ctg.learning.oracles.checkpoint import Checkpoint
 from pyomo_ctg.learning.oracles.spec import OracleSpec
 from pyomo_ctg.learning.queries import Answers, Queries, answer
 from pyomo_ctg.solvers.base import ParametricSolver
+from pyomo_ctg.solvers.pyomo_route.solver import PYOMO_LOCK
 
 if TYPE_CHECKING:
     import distributed
@@ -30,6 +33,7 @@ if TYPE_CHECKING:
 _WORTH_A_PROCESS = 2.0  # seconds of work; starting processes takes about as long
 _WORTH_SENDING = 0.5  # seconds of work on one stage, whose solver each worker must set up anew
 _CHUNK = 150_000  # in units of OracleSpec.size: roughly a quarter of a second
+_WORTH_A_BACKLOG = 8 * _CHUNK  # about as long as starting processes
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "RAYON_NUM_THREADS"), "1")
 # loky would take the solvers that a worker keeps for a leak, restart it and warn.
 _NO_RESTARTS = {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"}
@@ -39,6 +43,8 @@ _KEPT_SOLVERS = 4  # the tail and the full tree, each for its cost and its viola
 _opened = threading.local()
 
 Where: TypeAlias = "int | Executor | distributed.Client | str | None"
+_Chunks: TypeAlias = dict[int, np.ndarray]  # each is taken out once it is solved
+_Results: TypeAlias = Iterator[tuple[np.ndarray, Answers]]
 _IDLE = 60  # seconds
 
 
@@ -83,34 +89,57 @@ class Workers:
                 "workers must be a number, a concurrent.futures executor, a Dask client or the "
                 f"address of a Dask scheduler, not {where!r}."
             )
+        self._backlog = Backlog(max(self._processes - 1, 1))  # one core is this process's
 
     def __enter__(self) -> Workers:
         return self
 
     def __exit__(self, *_: object) -> None:
+        self._backlog.close()
         self._cleanup.close()
+
+    def expect(self, spec: OracleSpec, queries: Queries) -> None:
+        """Let local processes begin a later ``run`` whenever they have nothing else to do."""
+        chunks = self._recall(spec, queries)[1].values()
+        is_long = spec.size * sum(map(len, chunks)) >= _WORTH_A_BACKLOG
+        if not (self._processes > 1 and spec.travels and is_long):
+            return
+        pool, self._patience = self._executor(), 0.0
+        for part in (queries[chunk] for chunk in chunks):
+            submit = functools.partial(_submit_aside, pool, *self._parcel(spec), part, spec.moves)
+            self._backlog.add(_key(spec, part), submit)
 
     def run(self, spec: OracleSpec, queries: Queries, *, counted: bool = False) -> Answers:
         """The same answers wherever each was computed. Only ``counted`` ones are progress."""
-        checkpoint = self.checkpoint
         report = self._on_progress if counted else _ignore
-        found, waiting = Answers.failed(queries, spec.moves), np.arange(len(queries))
-        if checkpoint is not None:
-            found, waiting = checkpoint.recall(spec, queries)
-        report(len(queries) - len(waiting))
-        length = int(np.clip(_CHUNK // spec.size, 1, max(len(waiting) // _LEAST_CHUNKS, 1)))
-        chunks = {i: waiting[i : i + length] for i in range(0, len(waiting), length)}
+        found, chunks = self._recall(spec, queries)
+        report(len(queries) - sum(map(len, chunks.values())))
         for chunk, answers in self._results(spec, queries, chunks):
             for column, values in zip(found.columns(), answers.columns()):
                 column[chunk] = values
-            if checkpoint is not None:
-                checkpoint.add(spec, queries[chunk], answers)
+            if self.checkpoint is not None:
+                self.checkpoint.add(spec, queries[chunk], answers)
             report(len(chunk))
         return found
 
-    def _results(
-        self, spec: OracleSpec, queries: Queries, chunks: dict[int, np.ndarray]
-    ) -> Iterator[tuple[np.ndarray, Answers]]:
+    def _recall(self, spec: OracleSpec, queries: Queries) -> tuple[Answers, _Chunks]:
+        """The answers in the checkpoint, and the numbers of the other queries."""
+        found, waiting = Answers.failed(queries, spec.moves), np.arange(len(queries))
+        if self.checkpoint is not None:
+            found, waiting = self.checkpoint.recall(spec, queries)
+        length = int(np.clip(_CHUNK // spec.size, 1, max(len(waiting) // _LEAST_CHUNKS, 1)))
+        return found, {i: waiting[i : i + length] for i in range(0, len(waiting), length)}
+
+    def _results(self, spec: OracleSpec, queries: Queries, chunks: _Chunks) -> _Results:
+        ready = {i: self._backlog.take(_key(spec, queries[chunk])) for i, chunk in chunks.items()}
+        yield from ((chunks.pop(i), found) for i, found in ready.items() if found is not None)
+        yield from self._solve_here(spec, queries, chunks)
+        if chunks:
+            with self._backlog.paused():
+                yield from self._send(spec, queries, chunks)
+
+    def _solve_here(self, spec: OracleSpec, queries: Queries, chunks: _Chunks) -> _Results:
+        """Until it is clear that the rest are worth sending."""
         is_alone = not spec.travels or self._processes == 1
         least = _WORTH_SENDING if spec.is_one_stage and self._is_automatic else 0.0
         spent = 0.0
@@ -121,6 +150,8 @@ class Workers:
             yield chunk, answer(self._here[spec.build], queries[chunk], spec.moves)
             spent += time.perf_counter() - began
         self._patience -= 0.0 if least else spent
+
+    def _send(self, spec: OracleSpec, queries: Queries, chunks: _Chunks) -> _Results:
         for attempts_left in (2, 1, 0):
             futures = {}
             try:
@@ -170,6 +201,18 @@ class Workers:
             # An external function brings its model along, whose rules may be lambdas.
             self._parcels[spec.build] = uuid.uuid4().hex, cloudpickle.dumps(spec)
         return self._parcels[spec.build]
+
+
+def _key(spec: OracleSpec, queries: Queries) -> tuple[str, bytes]:
+    return spec.name, np.hstack(queries.columns()).tobytes()
+
+
+def _submit_aside(
+    pool: Executor, token: str, parcel: bytes, queries: Queries, moves: int
+) -> Future[Answers]:
+    """From another thread. A new process must not inherit output that a solver has captured."""
+    with PYOMO_LOCK:
+        return pool.submit(_work, token, parcel, queries, moves)
 
 
 def _work(token: str, parcel: bytes, queries: Queries, moves: int) -> Answers:
