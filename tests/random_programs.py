@@ -63,14 +63,15 @@ def random_program(features, seed):
 TABLES = ["smooth", "kinked", "grid", "repeated", "in a plane"]
 
 
-def large_table(kind, size, seed):
-    """Two leaves that read some hundred cuts. All but the smooth kind have a degenerate hull."""
+def large_table(kind, size, seed, count=400, *, is_flat=False):
+    """Two leaves that read ``count`` cuts. All but the smooth kind have a degenerate hull."""
     rng = np.random.default_rng(seed)
-    slopes = rng.normal(size=(400, size))
+    slopes = rng.normal(size=(count, size))
     if kind == "grid":
         slopes = rng.integers(-10, 11, slopes.shape) / 5
     if kind == "repeated":
-        slopes = slopes[rng.integers(150, size=400)] * (1 + 1e-13 * rng.integers(3, size=(400, 1)))
+        slopes = slopes[rng.integers(150, size=count)]
+        slopes *= 1 + 1e-13 * rng.integers(3, size=(count, 1))
     if kind == "in a plane":
         slopes[:, -1] = slopes[:, 0]
     intercepts = -np.sum(slopes**2, axis=1) / 2
@@ -88,5 +89,7 @@ def large_table(kind, size, seed):
             m.rows.add(y == sum(a * v for a, v in zip(row, terms)))
         for row, b in zip(slopes.tolist(), intercepts.tolist()):
             m.rows.add(m.level[leaf] >= b + sum(a * y for a, y in zip(row, point)))
-    m.cost = pyo.Objective(expr=m.z[0] ** 2 + m.z[1] ** 2 + m.level[0] + m.level[1])
+    m.cost = pyo.Objective(
+        expr=m.z[0] ** 2 + float(not is_flat) * m.z[1] ** 2 + m.level[0] + m.level[1]
+    )
     return extract(m, list(m.x.values()), list(m.z.values())).program

@@ -44,7 +44,8 @@ _FUNCTIONS: dict[object, Callable[..., Value]] = {
         if len(ends) == 1
         else Range(ends[0], ends[1], ends[2].known if ends[2:] else 1)
     ),
-    **dict.fromkeys((np.int64, np.uint64, unpin), lambda value: value),  # for Numba's sake only
+    np.int64: lambda value: c.cast("int", value) if value.kind == "double" else value,
+    **dict.fromkeys((np.uint64, unpin), lambda value: value),  # for Numba's sake only
 }
 
 
@@ -121,7 +122,7 @@ class Expressions(ABC):
     def arithmetic(self, left: Scalar, operation: ast.operator, right: Scalar) -> Scalar:
         """No negative whole number is ever divided, so C rounds as Python does."""
         if isinstance(operation, ast.Div) and c.widest(left, right) != "double":
-            left = Scalar(f"(double){left.within(c.UNARY)}", "double", c.UNARY)
+            left = c.cast("double", left)
         return c.binary(left, _SYMBOLS[type(operation)], right)
 
     def _is_global(self, node: ast.expr) -> bool:

@@ -131,6 +131,10 @@ def binary(left: Scalar, symbol: str, right: Scalar) -> Scalar:
     return Scalar(code, "bool" if level == COMPARISON else kind, level)
 
 
+def cast(kind: str, value: Scalar) -> Scalar:
+    return Scalar(f"({kind}){value.within(UNARY)}", kind, UNARY)
+
+
 def truth(value: Scalar) -> Scalar:
     return value if value.kind == "bool" else binary(value, "!=", ZERO)
 

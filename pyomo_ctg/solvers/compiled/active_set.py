@@ -81,21 +81,11 @@ def restart(pool: Pool, hessian: np.ndarray, gradient: np.ndarray, v: np.ndarray
 def settle(pool: Pool, v: np.ndarray) -> bool:
     """Move until no pooled row is in excess. False if they cannot all hold, or on a cycle."""
     for _ in range(_MOST_CHANGES):
-        size, values = pool.counts[0], pool.values
+        size, worst, most = pool.counts[0], whole(-1), 0.0
         for row in range(size):
-            values[row] = pool.offsets[row]
-        for j in range(len(pool.whiten)):
-            for row in range(size):
-                values[row] += pool.rows[j, row] * v[j]
-        worst, most = whole(-1), 0.0
-        for row in range(size):
-            if pool.groups[row] == HARD:
-                # First, since a hard row ends a long flight along a flat direction at once.
-                excess, tolerance, urgency = values[row], pool.tolerances[row], _HARD_FIRST
-            else:
-                key = pool.keys[pool.groups[row]]
-                excess, urgency = values[row] - values[key], 1.0
-                tolerance = pool.tolerances[row] + pool.tolerances[key]
+            excess, tolerance = excess_of(pool, row, v)
+            # Hard rows go first, since one ends a long flight along a flat direction at once.
+            urgency = _HARD_FIRST if pool.groups[row] == HARD else 1.0
             if urgency * excess > most and excess > tolerance and pool.duals[row] == 0:
                 worst, most = row, urgency * excess
         if worst < 0:

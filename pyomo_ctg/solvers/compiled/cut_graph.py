@@ -44,7 +44,7 @@ def with_neighbours(data: CondensedQP) -> CondensedQP:
     starts = np.searchsorted(owner[is_kept], np.arange(BLOCK * len(data.cuts) + 1))
     return data._replace(
         neighbours=packed(block[is_kept].astype(np.uint16)),
-        neighbour_starts=packed(starts),
+        neighbour_starts=packed(starts.astype(np.uint32)),
         margins=packed(margins),
     )
 

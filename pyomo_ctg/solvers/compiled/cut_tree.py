@@ -47,7 +47,7 @@ class CutTree:
             "envelopes": np.reshape(self._envelopes, (-1, 1 + 4 * self.size, BLOCK)),
             "children": np.array(self._children, dtype=int).reshape(-1, BLOCK),
             "neighbours": np.zeros(0, np.uint16),
-            "neighbour_starts": np.zeros(0, int),
+            "neighbour_starts": np.zeros(0, np.uint32),
             "margins": np.zeros((0, 1 + self.size)),
         }
 

@@ -101,6 +101,8 @@ class CondensedQP(NamedTuple):
     neighbours: np.ndarray  # for cut after cut, the other blocks with cuts that border on it
     neighbour_starts: np.ndarray  # of each cut's list; an empty one means that it is not known
     margins: np.ndarray  # by table, over [1, |point|]: closer cuts tie; zero without neighbours
+    first_cuts: np.ndarray  # by cell of a grid over the arguments: each table's cut at its centre
+    grid: np.ndarray  # by argument: its lower end, cells per unit, and the number of cells
     arguments: np.ndarray  # rows: centre, 1 / unit, lower and upper end of the region
     moves: np.ndarray  # over v, then the lower and upper limit
 
@@ -114,7 +116,6 @@ class Pool(NamedTuple):
     groups: np.ndarray
     sources: np.ndarray  # the number of each among the rows or the cuts; -1 for a floor
     duals: np.ndarray
-    values: np.ndarray
     keys: np.ndarray  # by group: the pooled row that stands for its maximum, or -1
     active: np.ndarray  # rows held level with their key, or at zero
     counts: np.ndarray  # of rows and of active rows
@@ -158,7 +159,6 @@ def workspace(data: CondensedQP, groups: int) -> tuple[Pool, Scratch]:
         groups=np.zeros(room, np.int64),
         sources=np.zeros(room, np.int64),
         duals=np.zeros(room),
-        values=np.zeros(room),
         keys=np.zeros(groups, np.int64),
         active=np.zeros(count + 1, np.int64),
         counts=np.zeros(2, np.int64),

@@ -118,8 +118,11 @@ def scan_rows(data: CondensedQP, pool: Pool, scratch: Scratch) -> int:
 
 
 @compiled
-def scan_tables(data: CondensedQP, pool: Pool, scratch: Scratch) -> int:
-    """Read each table at its point, and offer the pool its highest cut."""
+def scan_tables(data: CondensedQP, pool: Pool, scratch: Scratch, is_first: bool) -> int:
+    """Read each table at its point, and offer the pool its highest cut.
+
+    Any keys before the first scan are only guesses, which give way.
+    """
     v, point, outcome = scratch.v, scratch.point, NOTHING
     cut = whole(-1)
     for table in range(len(data.weights)):
@@ -143,17 +146,24 @@ def scan_tables(data: CondensedQP, pool: Pool, scratch: Scratch) -> int:
             continue
         if pool.counts[0] + 2 > len(pool.duals):
             return FULL
-        block, column, weight = cut // BLOCK, cut % BLOCK, data.weights[table]
-        if pool.keys[table] < 0 and data.floors[table] > NO_FLOOR:
-            # The floor joins the pool, but the cut is the key. A restart is cheaper than a swap.
-            open_group(pool, table, weight * data.floors[table])
-            pool.duals[pool.keys[table]] = 0.0
-            pool.keys[table], outcome = -1, NEW_KEY
-        row = pool.counts[0]
-        for j in range(len(v)):
-            entry = data.cuts[block, 0, column] if j == len(v) - 1 else 0.0
-            for k in range(len(point)):
-                entry += data.cuts[block, 1 + k, column] * data.maps[table, k, j]
-            pool.rows[j, row] = weight * entry
-        outcome = max(outcome, _offer(pool, table, cut, v))
+        outcome = max(outcome, offer_cut(data, pool, table, cut, v, is_first or key < 0))
     return outcome
+
+
+@called
+def offer_cut(
+    data: CondensedQP, pool: Pool, table: int, cut: int, v: np.ndarray, is_key: bool
+) -> int:
+    """It needs room for two rows. Making it the key asks for a restart, which beats a swap."""
+    block, column, weight, outcome = cut // BLOCK, cut % BLOCK, data.weights[table], NOTHING
+    if is_key and data.floors[table] > NO_FLOOR:
+        open_group(pool, table, weight * data.floors[table])
+    if is_key and pool.keys[table] >= 0:
+        pool.keys[table], outcome = -1, NEW_KEY
+    row = pool.counts[0]
+    for j in range(len(v)):
+        entry = data.cuts[block, 0, column] if j == len(v) - 1 else 0.0
+        for k in range(data.maps.shape[1]):
+            entry += data.cuts[block, 1 + k, column] * data.maps[table, k, j]
+        pool.rows[j, row] = weight * entry
+    return max(outcome, _offer(pool, table, cut, v))

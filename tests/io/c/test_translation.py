@@ -53,6 +53,12 @@ def test_the_walk_over_many_cuts_has_the_same_optimum(kind):
     agree(large_table(kind, 3, 0), 0, SANITIZED)
 
 
+@pytest.mark.needs("cc")
+@pytest.mark.parametrize("size", [3, 6], ids=["walked", "searched"])
+def test_a_start_from_the_grid_has_the_same_optimum(size):
+    agree(large_table("smooth", size, 0, 1100), 0, SANITIZED)
+
+
 def subtle(address, x, move):
     """Each line would mean something else if it were copied into C as it stands."""
     for i in range(len(x)):
@@ -64,7 +70,7 @@ def subtle(address, x, move):
         count += 1
     move[0], move[1] = a, b
     move[0], move[1] = move[1], move[0]
-    move[2] = count / 4 + -(-(x[-1]))  # noqa: B002
+    move[2] = count / 4 + -(-(x[-1])) + np.int64(x[0] + 0.7) / 2  # noqa: B002
     move[3] = 1.0 if 0 < a < 2 else 0.0
     return 0
 
