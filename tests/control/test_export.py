@@ -59,9 +59,16 @@ CONTROLLERS = {
 def test_c_makes_the_same_moves_under_the_sanitizers(name, problem, cuts, tmp_path):
     controller = CONTROLLERS[name](problem, cuts)
     assert_same_moves(controller, tmp_path, around_the_region(controller, 2000), SANITIZED)
-    build(
-        tmp_path, tmp_path / "test" / "self_test.c", ["-O2"]
-    )  # it warns of more when it optimises
+    # The compiler warns of more when it optimises.
+    build(tmp_path, tmp_path / "test" / "self_test.c", ["-O2"])
+
+
+@pytest.mark.slow
+@pytest.mark.needs("clang")
+@pytest.mark.parametrize("name", CONTROLLERS)
+def test_clang_warns_of_nothing_either(name, problem, cuts, tmp_path):
+    controller, flags = CONTROLLERS[name](problem, cuts), ["-O2", "-march=native"]
+    assert_same_moves(controller, tmp_path, around_the_region(controller, 500), flags, "clang")
 
 
 @pytest.mark.slow

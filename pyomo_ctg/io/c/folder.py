@@ -143,6 +143,8 @@ def _helpers(code: str) -> str:
     for helper in reversed(helpers.strip().split("\n\n")):
         defined = re.search(r"static inline \w+ (\w+)\(|enum \{ (\w+)|\} (\w+);", helper)
         assert defined
-        if re.search(rf"\b{defined[defined.lastindex or 0]}\b", "\n".join([code, *kept])):
+        # A function's name may also be a word in a comment, or a variable.
+        use = rf"\b{defined[1]}\(" if defined[1] else rf"\b{defined[2] or defined[3]}\b"
+        if re.search(use, "\n".join([code, *kept])):
             kept.append(helper)
     return "\n\n".join(reversed(kept))
