@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import dataclass
 from numbers import Real
 
 import numpy as np
@@ -70,7 +71,27 @@ class Forecast:
         return f"Forecast({self.component}, {self.lower}, {self.upper})"
 
 
-def in_time_order(
+@dataclass(frozen=True)
+class Listed:
+    """Scalars among the parameters."""
+
+    members: list[Component]
+    ranges: np.ndarray | None = None  # if they are a forecast: the lower ends, and the upper
+
+
+def listed_series(
+    forecast: Forecast, members: Sequence[Component], indexing: Indexing
+) -> list[Listed]:
+    """Each series of a forecast, with the range of each of its entries."""
+    series, found = _in_time_order(forecast, members, indexing), []
+    ranges = np.broadcast_to([forecast.lower.ravel(), forecast.upper.ravel()], (2, len(members)))
+    for own in series.values():
+        found.append(Listed(own, ranges[:, : len(own)]))
+        ranges = ranges[:, len(own) :]
+    return found
+
+
+def _in_time_order(
     forecast: Forecast, members: Sequence[Component], indexing: Indexing
 ) -> dict[str, list[Component]]:
     """The entries of each of its series. Those past the horizon come last."""

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import cast
 
-import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ActiveComponent
@@ -21,7 +20,7 @@ from pyomo_ctg.errors import ModelError, listing
 from pyomo_ctg.multistage.expressions import additive_terms, leaves, substitute
 from pyomo_ctg.multistage.stage import Role
 from pyomo_ctg.reading.blocking import find_blocks
-from pyomo_ctg.reading.forecast import Forecast, in_time_order
+from pyomo_ctg.reading.forecast import Forecast, Listed, listed_series
 from pyomo_ctg.reading.indexing import Indexing, Use
 from pyomo_ctg.reading.keys import as_keys, scalars
 from pyomo_ctg.reading.timeline import Timeline, orders_of
@@ -62,14 +61,6 @@ class Request:
     def branches(self) -> bool:
         outcomes = self.outcomes()[: self.robust_horizon if self.robust_horizon == 0 else None]
         return any(outcome is not None and len(outcome.values) > 1 for outcome in outcomes)
-
-
-@dataclass(frozen=True)
-class Listed:
-    """Scalars among the parameters."""
-
-    members: list[Component]
-    ranges: np.ndarray | None = None  # if they are a forecast: the lower ends, and the upper
 
 
 class Source:
@@ -120,16 +111,10 @@ class Source:
 
     def parameters(self, indexing: Indexing) -> list[Listed]:
         """In the order of the parameter vector, with each series of a Forecast by itself."""
-        found = []
+        found: list[Listed] = []
         for key, members in self._parameters:
-            if not isinstance(key, Forecast):
-                found.append(Listed(members))
-                continue
-            series = in_time_order(key, members, indexing)
-            ranges = np.broadcast_to([key.lower.ravel(), key.upper.ravel()], (2, len(members)))
-            for own in series.values():
-                found.append(Listed(own, ranges[:, : len(own)]))
-                ranges = ranges[:, len(own) :]
+            is_forecast = isinstance(key, Forecast)
+            found += listed_series(key, members, indexing) if is_forecast else [Listed(members)]
         return found
 
     def _add_uncertain_bounds(self) -> None:
