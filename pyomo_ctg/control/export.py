@@ -14,6 +14,7 @@ from pyomo_ctg.io.c.folder import Library, write_folder
 from pyomo_ctg.io.c.text import identifier
 from pyomo_ctg.solvers.base import ParametricSolver
 from pyomo_ctg.solvers.compiled.kernel import OUTSIDE_REGION
+from pyomo_ctg.solvers.compiled.layout import HAS_JIT
 from pyomo_ctg.types import Pair
 
 _STORED, _MOST_TRIED = 100, 2000  # states for the self-test
@@ -54,6 +55,8 @@ def export_c(controller: Controller, folder: str | os.PathLike, name: str = "pla
     ------
     ModelError
         If the controller does not run compiled, the name is not fit for C, or a file is in the way.
+    OSError
+        If the files cannot be written. The folder is then as it was.
 
     Warns
     -----
@@ -72,6 +75,11 @@ def export_c(controller: Controller, folder: str | os.PathLike, name: str = "pla
             "Controller(one_step_model(problem, cost_to_go))."
         )
     name, core, problem = identifier(name), controller.core, controller.problem
+    if not HAS_JIT:
+        raise ModelError(
+            "export_c needs the compiled step, but NUMBA_DISABLE_JIT has turned Numba's compiler "
+            "off. Unset that variable, and start Python again."
+        )
     if (machine := core.solver.machine()) is None:
         cause = _CAUSES.get(
             controller.solver,

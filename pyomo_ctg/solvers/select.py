@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+from pyomo_ctg.forks import delay_forks
+from pyomo_ctg.interrupts import keep_interrupts
 from pyomo_ctg.solvers.base import ParametricSolver
+from pyomo_ctg.solvers.compiled.layout import HAS_JIT
 from pyomo_ctg.solvers.compiled.solver import CompiledSolver
 from pyomo_ctg.solvers.convex.integer import BranchAndBound
 from pyomo_ctg.solvers.convex.matrix import MatrixSolver
@@ -30,7 +33,8 @@ def best_solver(
 
     Without ``compile`` it is the one that is quickest to set up, for a model that is solved once.
     """
-    if solver is not None:
-        return PyomoSolver(problem, solver)
-    kinds = (kind for kind in SOLVERS if compile or not kind.is_compiled)
-    return next(filter(None, (kind.accept(problem) for kind in kinds)))
+    kinds = (kind for kind in SOLVERS if (compile and HAS_JIT) or not kind.is_compiled)
+    with delay_forks(), keep_interrupts():
+        if solver is not None:
+            return PyomoSolver(problem, solver)
+        return next(filter(None, (kind.accept(problem) for kind in kinds)))

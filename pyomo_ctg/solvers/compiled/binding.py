@@ -12,7 +12,7 @@ from numba.core.dispatcher import Dispatcher
 
 from pyomo_ctg.solvers.base import ParametricSolver
 from pyomo_ctg.solvers.compiled import kernel
-from pyomo_ctg.solvers.compiled.layout import packed
+from pyomo_ctg.solvers.compiled.layout import HAS_JIT, packed
 from pyomo_ctg.solvers.compiled.pinning import machine_code, over_rows
 
 HANDED_OVER = "optimal: general solver"
@@ -24,7 +24,8 @@ class KernelSolver(ParametricSolver):
     """``step(x, move)`` writes the move and returns a status of ``kernel``; ``solve`` gives all.
 
     ``step`` holds the interpreter's lock throughout, so any thread may call it. ``solve`` has a
-    workspace of its own, and is for one thread at a time.
+    workspace of its own, and is for one thread at a time. Unpickled where Numba's compiler is
+    off, it has no ``step``, and hands every solve over.
     """
 
     is_compiled = True
@@ -35,10 +36,16 @@ class KernelSolver(ParametricSolver):
         """What ``entry`` unpins, with a new workspace. The last three are those of ``report``."""
 
     def _bind(self) -> None:
+        if not HAS_JIT:
+            return
         self._own = self._records(is_reported=True)
         shared, own = tuple(self._records().values()), tuple(self._own.values())
         self.step, self._step = (machine_code(type(self).entry, s, 2) for s in (shared, own))
         self._report = machine_code(kernel.report, own[-3:], 1)
+
+    def _is_solved(self, arguments: np.ndarray, move: np.ndarray) -> bool:
+        """Whether the step finds the optimum, which ``_report`` can then read."""
+        return HAS_JIT and self._step(arguments, move) <= kernel.OUTSIDE_REGION
 
     def __getstate__(self) -> dict[str, object]:
         return {
@@ -49,7 +56,9 @@ class KernelSolver(ParametricSolver):
         vars(self).update(state)
         self._bind()
 
-    def step_many(self, arguments: np.ndarray, moves: np.ndarray) -> np.ndarray:
+    def step_many(self, arguments: np.ndarray, moves: np.ndarray) -> np.ndarray | None:
+        if not HAS_JIT:
+            return None
         statuses = np.empty(len(arguments), np.int64)
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
         threads = max(min(cores or 1, len(arguments) // _LEAST_SHARE), 1)

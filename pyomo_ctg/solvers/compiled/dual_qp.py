@@ -9,9 +9,8 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
 
-from pyomo_ctg.solvers.compiled.layout import entry_point, vectorised
+from pyomo_ctg.solvers.compiled.layout import entry_point, trailing_zeros, vectorised
 from pyomo_ctg.solvers.compiled.simd import SPAN, add_scaled, add_three, dot, entries_above
 
 _SCANS_PER_ROW = 4  # more can only be a cycle

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
 
 from pyomo_ctg.solvers.compiled.layout import (
     CACHE_LINE,
     CondensedQP,
     Scratch,
     called,
+    trailing_zeros,
     vectorised,
 )
 from pyomo_ctg.solvers.compiled.scan import combine

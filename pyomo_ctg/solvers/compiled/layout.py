@@ -13,7 +13,11 @@ import numpy as np
 from llvmlite import ir
 from numba.core.base import BaseContext
 from numba.core.dispatcher import Dispatcher
+from numba.cpython.unsafe import numbers
 
+from pyomo_ctg.solvers.compiled.cache import keep_on_disk
+
+HAS_JIT = not numba.config.DISABLE_JIT  # else the decorators leave each function as Python
 BLOCK = 16  # cuts, or ceilings over cuts, that are read at once
 NO_FLOOR = -1e299  # of a table without a flat cut; finite, so that sums stay defined
 _DEEPEST = 16  # levels in the tree over a table
@@ -31,6 +35,8 @@ inlined = _jit(inline="always")  # each level of calls has all beneath it compil
 vectorised = _jit(no_cpython_wrapper=True, fastmath={"contract", "reassoc", "nsz"})
 # A bare number would be typed as that very number, and what it is passed to compiled twice.
 whole = cast(type[int], np.int64)
+# Numba's own cannot be called from Python, and training a QP surrogate needs it either way.
+trailing_zeros = numbers.trailing_zeros if HAS_JIT else lambda n: int(n & -n).bit_length() - 1
 CACHE_LINE = 64  # bytes
 _ROOM = 600  # in the pool; a step that needs more hands over
 _ROOM_PER_GROUP = 8  # a few cuts or limits at each leaf
@@ -60,10 +66,10 @@ def entry_point(function: Callable[..., int | None], *, nogil: bool = False) -> 
     """Compile a function that Python calls, and keep the result on disk if a folder allows."""
     # Numba looks only at the function's own file, but names its cache after the function.
     function.__qualname__ += f"_{_source_digest()}"
-    try:
-        return _jit(cache=True, nogil=nogil)(function)
-    except RuntimeError:  # a read-only installation without a home folder
-        return _jit(nogil=nogil)(function)
+    entry = _jit(nogil=nogil)(function)
+    if HAS_JIT:
+        keep_on_disk(entry)
+    return entry
 
 
 class CondensedQP(NamedTuple):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
 
 from pyomo_ctg.solvers.compiled.active_set import excess_of, value_of
 from pyomo_ctg.solvers.compiled.layout import (
@@ -15,6 +14,7 @@ from pyomo_ctg.solvers.compiled.layout import (
     Scratch,
     called,
     compiled,
+    trailing_zeros,
     whole,
 )
 from pyomo_ctg.solvers.compiled.search import search, walk

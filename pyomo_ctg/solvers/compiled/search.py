@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
 
 from pyomo_ctg.solvers.compiled.layout import (
     BLOCK,
@@ -11,6 +10,7 @@ from pyomo_ctg.solvers.compiled.layout import (
     CondensedQP,
     Scratch,
     compiled,
+    trailing_zeros,
     whole,
 )
 from pyomo_ctg.solvers.compiled.simd import ceilings, heights, prefetch

@@ -15,7 +15,7 @@ from pyomo_ctg.solvers.compiled.binding import HANDED_OVER, KernelSolver, writab
 from pyomo_ctg.solvers.compiled.cut_graph import with_neighbours
 from pyomo_ctg.solvers.compiled.cut_grid import with_grid
 from pyomo_ctg.solvers.compiled.law import find_law, no_law
-from pyomo_ctg.solvers.compiled.layout import Pool, Scratch, workspace
+from pyomo_ctg.solvers.compiled.layout import HAS_JIT, Pool, Scratch, workspace
 from pyomo_ctg.solvers.compiled.pinning import Machine
 from pyomo_ctg.solvers.compiled.reduction import Reduction, reduce
 from pyomo_ctg.solvers.convex.matrix import MatrixSolver
@@ -52,7 +52,7 @@ class CompiledSolver(KernelSolver):
         self._slopes, self._point = slice(1 + count, width), slice(1 + width, None)
         self._slope_units = self._cost_unit / scaled.units[own]
         self._report_size = 1 + 2 * width + reduction.groups
-        if self._step(scaled.centre[own].copy(), np.empty(self._moves)) <= kernel.OUTSIDE_REGION:
+        if self._is_solved(scaled.centre[own].copy(), np.empty(self._moves)):
             # The optimum in the middle of the region.
             data.start[:] = cast(Scratch, self._own["scratch"]).v[:count]
 
@@ -92,7 +92,7 @@ class CompiledSolver(KernelSolver):
     def _cuts_at(self, arguments: np.ndarray) -> np.ndarray:
         """Each table's cut at the optimum. -1 stands for its floor, or for no optimum."""
         pool, tables = cast(Pool, self._own["pool"]), len(self._data.weights)
-        is_solved = self._step(arguments, np.empty(self._moves)) <= kernel.OUTSIDE_REGION
+        is_solved = self._is_solved(arguments, np.empty(self._moves))
         keys = pool.keys[:tables]
         return np.where(is_solved & (keys >= 0), pool.sources[keys], -1)
 
@@ -116,7 +116,7 @@ class CompiledSolver(KernelSolver):
     def solve(self, arguments: np.ndarray) -> Solution:
         arguments = np.array(arguments, dtype=float).reshape(len(self._slope_units))
         report = np.empty(self._report_size)
-        if self._step(arguments, np.empty(self._moves)) > kernel.OUTSIDE_REGION:
+        if not self._is_solved(arguments, np.empty(self._moves)):
             return dataclasses.replace(self._general.solve(arguments), status=HANDED_OVER)
         self._report(report)
         cost, outputs, gradient = self._read(report)
@@ -126,7 +126,7 @@ class CompiledSolver(KernelSolver):
         rows = np.array(arguments, dtype=float).reshape(len(arguments), len(self._slope_units))
         reports, move = np.full((len(rows), self._report_size), np.nan), np.empty(self._moves)
         for row, report in zip(rows, reports):
-            if self._step(row, move) <= kernel.OUTSIDE_REGION:
+            if self._is_solved(row, move):
                 self._report(report)
         return Solutions(*self._read(reports))
 
@@ -142,4 +142,5 @@ class CompiledSolver(KernelSolver):
 def compile_program(program: Program, moves: int = 0) -> ParametricSolver:
     """The compiled step if the program has few true unknowns, else a general solver."""
     anywhere = np.full(moves, -np.inf), np.full(moves, np.inf)
-    return CompiledSolver.of(program, move_limits=anywhere) or MatrixSolver(program)
+    compiled = CompiledSolver.of(program, move_limits=anywhere) if HAS_JIT else None
+    return compiled or MatrixSolver(program)

@@ -8,7 +8,6 @@ from typing import cast
 import numpy as np
 
 from pyomo_ctg.solvers.base import Solution
-from pyomo_ctg.solvers.compiled import kernel as convex
 from pyomo_ctg.solvers.compiled.binding import HANDED_OVER, KernelSolver, writable
 from pyomo_ctg.solvers.compiled.layout import workspace
 from pyomo_ctg.solvers.compiled.pinning import Machine
@@ -92,7 +91,7 @@ class NewtonSolver(KernelSolver):
         arguments = np.array(arguments, dtype=float).reshape(
             self._general.program.matrices.arguments
         )
-        if self._step(arguments, np.empty(self._moves)) > convex.OUTSIDE_REGION:
+        if not self._is_solved(arguments, np.empty(self._moves)):
             return dataclasses.replace(self._general.solve(arguments), status=HANDED_OVER)
         report = np.empty(self._levels.stop)
         self._report(report)
