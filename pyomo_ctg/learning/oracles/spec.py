@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from pyomo_ctg.forks import delay_forks
+from pyomo_ctg.interrupts import keep_interrupts
 from pyomo_ctg.solvers.base import ParametricSolver
 from pyomo_ctg.solvers.program import Program
 from pyomo_ctg.solvers.pyomo_route.solver import PYOMO_LOCK
@@ -24,7 +26,7 @@ class OracleSpec:
     travels: bool = True  # False for a solver object that cannot be pickled
 
     def open(self) -> ParametricSolver:
-        with PYOMO_LOCK:
+        with delay_forks(), PYOMO_LOCK, keep_interrupts():
             return self.build()
 
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 import functools
 import logging
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from typing import NamedTuple
 
 import numba
@@ -30,6 +30,8 @@ from numba.extending import (
     unbox,
 )
 
+from pyomo_ctg.forks import delay_forks
+from pyomo_ctg.interrupts import keep_interrupts
 from pyomo_ctg.solvers.compiled.layout import entry_point, keep_loops_rolled
 
 _WORDS_PER_ARRAY = 16  # more than Numba's record of an array with three axes takes
@@ -166,6 +168,20 @@ class _Notice(event.Listener):
         pass
 
 
+class _ForkDelay(event.Listener):
+    """Numba has one lock for all compiling, which any first call of a function may take."""
+
+    def on_start(self, _: event.Event) -> None:
+        delay_forks().acquire()
+
+    def on_end(self, _: event.Event) -> None:
+        with suppress(RuntimeError):  # it began before this module was imported
+            delay_forks().release()
+
+
+event.register("numba:compiler_lock", _ForkDelay())
+
+
 def machine_code(function: Dispatcher, state: tuple, vectors: int) -> functools.partial[int]:
     """The machine code of ``function(address, *vectors)``, bound to tuples of arrays.
 
@@ -173,10 +189,12 @@ def machine_code(function: Dispatcher, state: tuple, vectors: int) -> functools.
     """
     kind = numba.typeof(state)
     signature = (Address(kind), *[numba.float64[:]] * vectors)
-    with event.install_listener("numba:compile", _Notice()) if vectors > 1 else nullcontext():
-        compiled = function.compile(signature)
     records = np.zeros(_WORDS_PER_ARRAY * sum(map(len, state)), np.int64)
-    _pin.compile((numba.int64, kind))(records.ctypes.data, state)
+    notice = event.install_listener("numba:compile", _Notice()) if vectors > 1 else nullcontext()
+    with keep_interrupts():  # LLVM calls back into Python, and drops what is raised there
+        with notice:
+            compiled = function.compile(signature)
+        _pin.compile((numba.int64, kind))(records.ctypes.data, state)
     bound = functools.partial(compiled, records.ctypes.data)
     # The arrays must live as long as the code can be called.
     vars(bound).update(memory=(records, state), result=function.overloads[signature])
@@ -187,8 +205,9 @@ def over_rows(step: Dispatcher, state: tuple) -> functools.partial[None]:
     """As ``(arguments, moves, statuses)``, a row each. It does not hold the interpreter's lock."""
     single = machine_code(step, state, 2)
     result, rows = vars(single)["result"], numba.float64[:, ::1]
-    code = result.library.get_pointer_to_function(result.fndesc.llvm_func_name)
-    loop = _each_row.compile((numba.int64, numba.int64, rows, rows, numba.int64[::1]))
+    with delay_forks(), keep_interrupts():  # LLVM has a lock of its own
+        code = result.library.get_pointer_to_function(result.fndesc.llvm_func_name)
+        loop = _each_row.compile((numba.int64, numba.int64, rows, rows, numba.int64[::1]))
     bound = functools.partial(loop, code, *single.args)
     vars(bound).update(vars(single))
     return bound

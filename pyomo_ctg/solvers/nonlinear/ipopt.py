@@ -11,6 +11,8 @@ import casadi
 import numpy as np
 
 from pyomo_ctg.errors import InfeasibleError, SolveError, listing
+from pyomo_ctg.forks import delay_forks
+from pyomo_ctg.interrupts import keep_interrupts
 from pyomo_ctg.solvers.base import ParametricSolver, Solution
 from pyomo_ctg.solvers.nonlinear.presolve import presolve
 from pyomo_ctg.solvers.nonlinear.units import choose_units
@@ -75,8 +77,9 @@ class IpoptSolver(ParametricSolver):
         diagnose: bool = True,
     ) -> None:
         self.program, self._name, self._diagnose = program, name, diagnose
-        self.units = choose_units(program)
-        self._presolved = presolved = presolve(program, self.units)
+        with keep_interrupts():
+            self.units = choose_units(program)
+            self._presolved = presolved = presolve(program, self.units)
         self._count = program.matrices.unknowns
         # Started exactly on a maximum, as symmetry can have it, Ipopt would call that optimal.
         has_range = program.matrices.spread[presolved.columns] > 0
@@ -90,19 +93,22 @@ class IpoptSolver(ParametricSolver):
     @classmethod
     def of(cls, problem: ParametricModel) -> IpoptSolver | None:
         """Also for a model that is convex once its arguments are given."""
-        if problem.nonlinear is None:
-            return None
+        with delay_forks(), keep_interrupts():
+            if problem.nonlinear is None:
+                return None
         program, found = problem.nonlinear
         return cls(program, found.name)
 
     def __getstate__(self) -> dict[str, object]:
         """Without Ipopt's own objects, which a worker sets up again."""
-        state = vars(self) | {"reference": self.reference}
+        with delay_forks():  # before Python 3.12 a cached property has a lock
+            state = vars(self) | {"reference": self.reference}
         return {
             k: v for k, v in state.items() if k not in ("_cold", "_warm", "_limits", "_elastic")
         }
 
     @functools.cached_property
+    @keep_interrupts()
     def reference(self) -> tuple[np.ndarray, Solution] | None:
         """The middle of the region, or else the model's own arguments, and the optimum there."""
         matrices, own = self.program.matrices, self.program.start
@@ -120,13 +126,14 @@ class IpoptSolver(ParametricSolver):
 
     def solve_from(self, arguments: np.ndarray, restart: np.ndarray | None) -> Solution:
         failures = []
-        for solver, guess in self._attempts(restart):
-            try:
-                return self._run(solver, arguments, guess)
-            except SolveError as error:
-                failures.append(str(error))
-        if self._diagnose:
-            self._refuse_if_infeasible(arguments)
+        with delay_forks(), keep_interrupts():
+            for solver, guess in self._attempts(restart):
+                try:
+                    return self._run(solver, arguments, guess)
+                except SolveError as error:
+                    failures.append(str(error))
+            if self._diagnose:
+                self._refuse_if_infeasible(arguments)
         raise SolveError(
             f"Ipopt found no optimum ({'; '.join(dict.fromkeys(failures))}). Check that the "
             "cost is bounded below, or give the model's variables better starting values."
@@ -150,6 +157,7 @@ class IpoptSolver(ParametricSolver):
         count = len(self._presolved.columns)
         return np.split(np.asarray(restart, dtype=float), [count, 2 * count])
 
+    @keep_interrupts()
     def point(self, arguments: np.ndarray, restart: np.ndarray | None) -> np.ndarray:
         """All of ``v`` at a solution."""
         return self._presolved.expand(self._parts(restart)[0], arguments).full().ravel()
@@ -161,7 +169,8 @@ class IpoptSolver(ParametricSolver):
     def _run(self, solver: casadi.Function, arguments: np.ndarray, guess: np.ndarray) -> Solution:
         matrices, units, rows = self.program.matrices, self.units, self._presolved.rows
         x, on_bounds, on_rows = self._parts(guess)
-        with _LOCK:
+        # An interrupt ends the solve as a failure, which must not lead to the next attempt.
+        with delay_forks(), _LOCK, keep_interrupts():
             result = solver(
                 x0=x + self._nudge, lam_x0=on_bounds, lam_g0=on_rows, p=arguments, **self._limits
             )

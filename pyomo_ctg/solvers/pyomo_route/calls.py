@@ -12,6 +12,7 @@ from pyomo.contrib.solver.common.base import LegacySolverWrapper, SolverBase
 from pyomo.core.base.block import BlockData
 
 from pyomo_ctg.errors import ModelError, SolveError
+from pyomo_ctg.interrupts import keep_interrupts
 from pyomo_ctg.solvers.pyomo_route.factory import open_solver, silence
 from pyomo_ctg.types import Solver
 
@@ -25,6 +26,7 @@ def own_options(solver: Solver) -> dict[str, object]:
     return dict(getattr(solver, "options", None) or {})
 
 
+@keep_interrupts()
 def portable(solver: Solver) -> Callable[[], Solver]:
     """What gives this solver after pickling, or a new one like it if it cannot be pickled."""
     try:
@@ -46,7 +48,7 @@ def _like(kind: str | type, options: dict[str, object]) -> Solver:
 def call(solver: Solver, model: BlockData, defaults: Mapping[str, object]) -> None:
     """Load the optimum into the model, or raise SolveError. The solver's own options win."""
     options = {**defaults, **own_options(solver)} if defaults else {}
-    with silence():
+    with keep_interrupts(), silence():
         try:
             ending = (_call_new if _is_new(solver) else _call_old)(solver, model, options)
         except Exception as error:  # each interface has its own ways to fail
@@ -101,7 +103,7 @@ def dual_sign(solver: Solver) -> int:
     probe.above = pyo.Constraint(expr=probe.y >= probe.x)
     probe.cost = pyo.Objective(expr=3 * probe.y)
     probe.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
-    with silence(), contextlib.suppress(RuntimeError):
+    with keep_interrupts(), silence(), contextlib.suppress(RuntimeError):
         if _is_new(solver):
             call(solver, probe, {})
         else:

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 import pyomo.environ as pyo
 
 from pyomo_ctg.errors import ModelError
+from pyomo_ctg.interrupts import keep_interrupts
 from pyomo_ctg.types import Solver
 
 
@@ -18,7 +19,7 @@ def find_solver(name: str) -> Solver:
     if name.startswith("pounce"):
         import pyomo_pounce  # noqa: F401  # registers itself, and is slow to import
 
-    with silence():
+    with keep_interrupts(), silence():
         try:
             solver = pyo.SolverFactory(name)
             return solver if solver.available(exception_flag=False) else None
