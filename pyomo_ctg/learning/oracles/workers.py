@@ -12,7 +12,7 @@ import threading
 import time
 import uuid
 from collections.abc import Callable, Iterator
-from concurrent.futures import BrokenExecutor, Executor, Future, as_completed
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future, as_completed
 from typing import TYPE_CHECKING, TypeAlias, cast
 from weakref import WeakKeyDictionary
 
@@ -20,6 +20,8 @@ import cloudpickle
 import numpy as np
 
 from pyomo_ctg.errors import ModelError, SolveError, import_extra, whole_number
+from pyomo_ctg.forks import delay_forks
+from pyomo_ctg.interrupts import keep_interrupts
 from pyomo_ctg.learning.oracles.backlog import Backlog
 from pyomo_ctg.learning.oracles.checkpoint import Checkpoint
 from pyomo_ctg.learning.oracles.spec import OracleSpec
@@ -162,11 +164,12 @@ class Workers:
                     results = future.result()
                     yield chunks.pop(futures[future]), results
                 return
-            except BrokenExecutor as error:
+            except _losses() as error:
                 if self._given is not None or not attempts_left:
                     raise SolveError(
-                        "A worker died while labelling, perhaps for lack of memory. Use fewer "
-                        "workers, and pass checkpoint= to keep the labels that are done."
+                        "A worker died while labelling, perhaps for lack of memory, or its cluster "
+                        "was lost. Use fewer workers, and pass checkpoint= to keep the labels that "
+                        "are done."
                     ) from error
                 self._pool = None
             finally:
@@ -199,8 +202,17 @@ class Workers:
     def _parcel(self, spec: OracleSpec) -> tuple[str, bytes]:
         if spec.build not in self._parcels:
             # An external function brings its model along, whose rules may be lambdas.
-            self._parcels[spec.build] = uuid.uuid4().hex, cloudpickle.dumps(spec)
+            with keep_interrupts():  # CasADi pickles its own functions
+                self._parcels[spec.build] = uuid.uuid4().hex, cloudpickle.dumps(spec)
         return self._parcels[spec.build]
+
+
+def _losses() -> tuple[type[BaseException], ...]:
+    """How executors report lost workers. Dask cancels its tasks when the scheduler goes."""
+    # Dask is slow to import, and older releases lack the last.
+    names = {"distributed": "KilledWorker", "distributed.client": "ClosedClientError"}
+    of_dask = (getattr(sys.modules.get(module), name, None) for module, name in names.items())
+    return BrokenExecutor, CancelledError, *filter(None, of_dask)
 
 
 def _key(spec: OracleSpec, queries: Queries) -> tuple[str, bytes]:
@@ -211,7 +223,7 @@ def _submit_aside(
     pool: Executor, token: str, parcel: bytes, queries: Queries, moves: int
 ) -> Future[Answers]:
     """From another thread. A new process must not inherit output that a solver has captured."""
-    with PYOMO_LOCK:
+    with delay_forks(), PYOMO_LOCK:
         return pool.submit(_work, token, parcel, queries, moves)
 
 

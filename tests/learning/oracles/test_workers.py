@@ -1,9 +1,10 @@
+import functools
 import os
 import signal
 import subprocess
 import sys
 import time
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import BrokenExecutor, CancelledError, Future, ThreadPoolExecutor
 from pathlib import Path
 
 import distributed
@@ -13,6 +14,9 @@ from plants import learn
 
 import pyomo_ctg as ctg
 from pyomo_ctg.learning.oracles.checkpoint import Checkpoint
+from pyomo_ctg.learning.oracles.spec import OracleSpec
+from pyomo_ctg.learning.oracles.workers import Workers
+from pyomo_ctg.learning.queries import Queries
 
 OPTIONS = {"budget": 400, "tolerance": 0}
 
@@ -103,3 +107,41 @@ def test_another_file_is_not_taken_for_a_checkpoint(problem, tmp_path):
     with pytest.raises(ctg.ModelError, match="not a checkpoint"):
         learn(problem, checkpoint=path)
     assert path.read_text() == "mine"
+
+
+ADVICE = "A worker died .* pass checkpoint="
+
+
+@pytest.mark.parametrize(
+    "error",
+    [BrokenExecutor(), CancelledError(), distributed.KilledWorker("task", None, 3)],
+    ids=lambda error: type(error).__name__,
+)
+def test_lost_workers_get_advice(error, problem):
+    class Losing:
+        def submit(self, *_):
+            (future := Future()).set_exception(error)
+            return future
+
+    with pytest.raises(ctg.SolveError, match=ADVICE) as raised:
+        learn(problem, workers=Losing())
+    assert raised.value.__cause__ is error
+
+
+@pytest.mark.slow
+def test_dask_cluster_that_loses_its_workers_and_then_its_client(tmp_path):
+    local = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": tmp_path}
+    fatal = OracleSpec("fatal", functools.partial(os._exit, 1), 1)
+    with (
+        distributed.LocalCluster(
+            n_workers=1, scheduler_kwargs={"allowed_failures": 0}, **local
+        ) as cluster,
+        distributed.Client(cluster) as client,
+        Workers(client) as workers,
+    ):
+        with pytest.raises(ctg.SolveError, match=ADVICE) as raised:
+            workers.run(fatal, Queries.at(np.zeros((1, 1)), 0))
+        assert isinstance(raised.value.__cause__, distributed.KilledWorker)
+        client.close()
+        with pytest.raises(ctg.SolveError, match=ADVICE):
+            workers.run(fatal, Queries.at(np.zeros((1, 1)), 0))
