@@ -1,5 +1,8 @@
 """Exported controllers, compiled and run, against the Python controller."""
 
+import itertools
+import pkgutil
+import shutil
 import subprocess
 
 import numpy as np
@@ -18,6 +21,7 @@ from plants import DATA, GAIN, cart, full, integrator, learn, read, short, small
 from stores import read_store, store
 
 import pyomo_ctg as ctg
+from pyomo_ctg.io.c.translation import translate
 
 pytestmark = [
     pytest.mark.needs("cc"),
@@ -203,3 +207,46 @@ def test_no_file_of_the_user_is_lost(tmp_path):
 
     first = (ctg.export_c(controller, tmp_path / "c") / "plant.c").read_text()
     assert (ctg.export_c(controller, tmp_path / "c") / "plant.c").read_text() == first
+
+
+def contents(folder):
+    return {path: path.is_file() and path.read_bytes() for path in folder.rglob("*")}
+
+
+@pytest.mark.parametrize("error", [OSError("No space left on device"), KeyboardInterrupt()])
+@pytest.mark.parametrize("failing", ["os.mkdir", "os.fsync", "shutil.copy2", "os.replace"])
+@pytest.mark.parametrize("has_earlier", [False, True])
+def test_a_failed_export_changes_nothing(has_earlier, failing, error, tmp_path, monkeypatch):
+    """It fails at the first call, then at the second, and so on until it gets through."""
+    folder, real = tmp_path / "new" / "place", pkgutil.resolve_name(failing)
+    if has_earlier:
+        ctg.export_c(full(read(integrator(2))), folder)
+        (folder / "notes.txt").write_text("mine")
+        shutil.rmtree(folder / "test")
+    before, controller = contents(tmp_path), full(read(integrator()))
+    # Translating takes most of the time.
+    step = translate(controller.core.solver.machine(), "plant_workspace", set())
+    monkeypatch.setattr("pyomo_ctg.io.c.folder.translate", lambda *_: step)
+
+    def fail(*arguments):
+        if next(calls) == fatal:
+            raise error
+        return real(*arguments)
+
+    monkeypatch.setattr(failing, fail)
+    for fatal in itertools.count():  # noqa: B007
+        calls = itertools.count()
+        try:
+            ctg.export_c(controller, folder)
+            break
+        except type(error):
+            assert contents(tmp_path) == before
+    assert fatal > 0 or (failing == "shutil.copy2" and not has_earlier)
+    assert len(contents(folder)) == 7 + has_earlier and contents(tmp_path) != before
+
+
+@pytest.mark.parametrize("flag", ["-ffast-math", "-D_M_FP_FAST=1"], ids=["GCC", "as MSVC"])
+def test_fast_math_is_refused(flag, tmp_path):
+    ctg.export_c(full(read(integrator())), tmp_path)
+    done = subprocess.run(["cc", "-E", flag, tmp_path / "plant.c"], capture_output=True, text=True)
+    assert done.returncode and "The step must see NaN" in done.stderr

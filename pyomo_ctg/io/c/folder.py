@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from pyomo_ctg.errors import ModelError
-from pyomo_ctg.io.atomic import replacing
+from pyomo_ctg.io.atomic import replace_together
 from pyomo_ctg.io.c.text import as_string, encoded, in_comment
 from pyomo_ctg.io.c.translation import table, translate
 from pyomo_ctg.solvers.compiled.kernel import NOT_FINITE
@@ -60,15 +60,12 @@ def write_folder(library: Library, folder: Path) -> None:
                 "Give each controller a folder of its own."
             )
     try:
-        (folder / "test").mkdir(parents=True, exist_ok=True)
+        replace_together({path: text.encode() for path, text in texts.items()})
     except (FileExistsError, NotADirectoryError):
         raise ModelError(
             f"'{folder / 'test'}' is needed as a folder, but a file is in the way. Choose another "
             "folder."
         ) from None
-    for path, text in texts.items():
-        with replacing(path) as file:
-            file.write(text.encode())
 
 
 def _filled(template: str, fields: dict[str, str]) -> str:
