@@ -12,15 +12,15 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
 
 from pyomo_ctg.io.c import values as c
 from pyomo_ctg.io.c.values import Array, Range, Record, Scalar, Value
+from pyomo_ctg.solvers.compiled.layout import trailing_zeros
 from pyomo_ctg.solvers.compiled.pinning import unpin
 
 _Kind = TypeVar("_Kind")
-_SYMBOLS: dict[type, str] = {
-    **{ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.FloorDiv: "/", ast.Mod: "%"},
+SYMBOLS: dict[type, str] = {
+    **{ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/"},
     **{ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "==", ast.NotEq: "!="},
     **{ast.BitAnd: "&", ast.BitOr: "|"},
 }
@@ -37,20 +37,21 @@ _FUNCTIONS: dict[object, Callable[..., Value]] = {
     min: functools.partial(c.extreme, "min"),
     np.sign: functools.partial(c.call, "sign", "double"),
     np.isnan: lambda value: c.truth(c.call("isnan", "int", value)),
-    trailing_zeros: functools.partial(c.call, "trailing_zeros", "int"),
-    len: lambda array: array.shape[0],
+    trailing_zeros: lambda bits: c.natural(c.call("trailing_zeros", "int", bits)),
+    len: lambda array: c.natural(array.shape[0]),
     range: lambda *ends: (
         Range(c.ZERO, ends[0], 1)
         if len(ends) == 1
         else Range(ends[0], ends[1], ends[2].known if ends[2:] else 1)
     ),
     np.int64: lambda value: c.cast("int", value) if value.kind == "double" else value,
-    **dict.fromkeys((np.uint64, unpin), lambda value: value),  # for Numba's sake only
+    np.uint64: c.natural,  # as for Numba, an index of this type is not counted from the end
+    unpin: lambda records: records,
 }
 
 
-def refusal(node: ast.AST) -> NotImplementedError:
-    return NotImplementedError(f"`{ast.unparse(node)}` has no translation to C.")
+def refusal(node: ast.AST, advice: str = "") -> NotImplementedError:
+    return NotImplementedError(f"`{ast.unparse(node)}` has no translation to C. {advice}".strip())
 
 
 class Expressions(ABC):
@@ -76,6 +77,12 @@ class Expressions(ABC):
     def scalar(self, node: ast.expr) -> Scalar:
         return self.expect(node, Scalar)
 
+    def condition(self, node: ast.expr) -> Scalar:
+        """Only whether it is true, so that ``and`` and ``or`` may join numbers."""
+        if isinstance(node, ast.BoolOp):
+            return self._logic(node, self.condition)
+        return c.truth(self.scalar(node))
+
     def value(self, node: ast.expr) -> Value:
         match node:
             case ast.Name(id=name) if name in self.scope:
@@ -97,15 +104,21 @@ class Expressions(ABC):
             case ast.Call(func=name, args=given, keywords=[]):
                 return self._call(self._global(name), list(map(self.value, given)))
             case ast.IfExp(test=test, body=yes, orelse=no):
-                if (condition := c.truth(self.scalar(test))).known is not None:
+                if (condition := self.condition(test)).known is not None:
                     return self.value(yes if condition.known else no)
                 return self._either(condition, self.value(yes), self.value(no))
             case ast.BinOp(left=left, op=ast.Pow(), right=ast.Constant(value=2)):
                 return c.call("squared", "double", self.scalar(left))
-            case ast.BinOp(left=left, op=operation, right=right) if type(operation) in _SYMBOLS:
+            case ast.BinOp(left=left, op=ast.FloorDiv() | ast.Mod() as operation, right=right):
+                whole, divisor = self.scalar(left), self.scalar(right)
+                if whole.kind == "int" and (divisor.known or 0) > 0:
+                    divide = c.remainder if isinstance(operation, ast.Mod) else c.quotient
+                    return divide(whole, divisor)
+                raise refusal(node, "Use // and % only on an int, and by a positive constant.")
+            case ast.BinOp(left=left, op=operation, right=right) if type(operation) in SYMBOLS:
                 return self.arithmetic(self.scalar(left), operation, self.scalar(right))
             case ast.UnaryOp(op=ast.Not(), operand=operand):
-                return c.negation(self.scalar(operand))
+                return c.negation(self.condition(operand))
             case ast.UnaryOp(op=ast.USub() | ast.Invert() as operation, operand=operand):
                 inner, sign = self.scalar(operand), "-" if isinstance(operation, ast.USub) else "~"
                 if inner.known is not None:
@@ -114,16 +127,15 @@ class Expressions(ABC):
             case ast.Compare(left=left, ops=operations, comparators=others):
                 sides = [self.scalar(side) for side in (left, *others)]
                 pairs = zip(sides, operations, sides[1:])
-                return c.joined("&&", [c.binary(a, _SYMBOLS[type(op)], b) for a, op, b in pairs])
-            case ast.BoolOp(op=operation, values=parts):
-                return self._logic(isinstance(operation, ast.Or), parts)
+                return c.joined("&&", [c.binary(a, SYMBOLS[type(op)], b) for a, op, b in pairs])
+            case ast.BoolOp():
+                return self._logic(node, functools.partial(self._truth_value, node))
         raise refusal(node)
 
     def arithmetic(self, left: Scalar, operation: ast.operator, right: Scalar) -> Scalar:
-        """No negative whole number is ever divided, so C rounds as Python does."""
         if isinstance(operation, ast.Div) and c.widest(left, right) != "double":
             left = c.cast("double", left)
-        return c.binary(left, _SYMBOLS[type(operation)], right)
+        return c.binary(left, SYMBOLS[type(operation)], right)
 
     def _is_global(self, node: ast.expr) -> bool:
         if isinstance(node, ast.Attribute):
@@ -167,10 +179,15 @@ class Expressions(ABC):
         size, is_constant = c.choice(test, *yes.shape, *no.shape), yes.is_constant or no.is_constant
         return Array(pointer.within(c.ATOM), yes.kind, (size,), is_constant, is_fixed=False)
 
-    def _logic(self, is_any: bool, nodes: list[ast.expr]) -> Scalar:
-        parts = []
-        for node in nodes:
-            part = c.truth(self.scalar(node))
+    def _truth_value(self, whole: ast.BoolOp, node: ast.expr) -> Scalar:
+        """Python's ``and`` and ``or`` give one of their operands, and C's only 0 or 1."""
+        if (value := self.scalar(node)).kind != "bool":
+            raise refusal(whole, "Compare each number with zero, or write `a if a else b`.")
+        return value
+
+    def _logic(self, node: ast.BoolOp, read: Callable[[ast.expr], Scalar]) -> Scalar:
+        parts, is_any = [], isinstance(node.op, ast.Or)
+        for part in map(read, node.values):
             if part.known is None:
                 parts.append(part)
             elif part.known == is_any:  # it settles the matter, so the rest is never evaluated

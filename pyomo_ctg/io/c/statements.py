@@ -8,9 +8,10 @@ import contextlib
 import itertools
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 
 from pyomo_ctg.io.c import values as c
-from pyomo_ctg.io.c.expressions import Expressions, refusal, renamed
+from pyomo_ctg.io.c.expressions import SYMBOLS, Expressions, refusal, renamed
 from pyomo_ctg.io.c.values import Array, Range, Record, Scalar, Value
 
 _INDENT = "    "
@@ -28,6 +29,7 @@ class Statements(Expressions):
         self.lines: list[str] = []
         self.numbers: dict[str, str] = {}  # the kind of each local one
         self.result: Value | None = None
+        self.signed: set[str] = set()  # names that were taken for natural, and may be negative
         self._depth, self._declared, self._serial = 1, [set[str]()], itertools.count(1)
         self._stores = collections.Counter(
             [argument.arg for argument in definition.args.args]
@@ -79,17 +81,18 @@ class Statements(Expressions):
                 self._assign(first, self.value(value))
                 for other in others:
                     self._assign(other, self.value(first))
-            case ast.AugAssign(target=target, op=operation, value=value):
+            case ast.AugAssign(target=target, op=op, value=value) if type(op) in SYMBOLS:
                 own, change = self.scalar(target), self.scalar(value)
-                total = self.arithmetic(own, operation, change)
+                total = self.arithmetic(own, op, change)
                 if total.kind != own.kind:
                     raise refusal(node)
-                if total != own:
+                self._note_sign(ast.unparse(target), total)
+                if total.code != own.code:
                     self._emit(f"{own.code} {total.code[len(own.code) + 1]}= {change.code};")
             case ast.If(test=test, body=yes, orelse=no):
-                self._branch(c.truth(self.scalar(test)), yes, no)
+                self._branch(self.condition(test), yes, no)
             case ast.While(test=test, body=body, orelse=[]):
-                with self._block(f"while ({c.truth(self.scalar(test)).code})"):
+                with self._block(f"while ({self.condition(test).code})"):
                     self.run(body)
             case ast.For(target=ast.Name(id=name), iter=values, body=body, orelse=[]):
                 self._loop(name, self.expect(values, Range), body)
@@ -121,10 +124,12 @@ class Statements(Expressions):
             start, stop = f"{start}, {counter}_end = {stop}", f"{counter}_end"
         step = {1: "++", -1: "--"}.get(values.stride, f" += {values.stride}")
         is_new = name not in self.scope
+        least = values.start if values.stride > 0 else c.binary(values.stop, "+", c.literal(1))
+        is_natural = least.is_natural and name not in self.signed
         with self._block(
             f"for (int {counter} = {start}; {counter} {symbol} {stop}; {counter}{step})"
         ):
-            self.scope[name] = Scalar(counter, "int")
+            self.scope[name] = Scalar(counter, "int", is_natural=is_natural)
             self.run(body)
         if is_new:
             del self.scope[name]
@@ -178,10 +183,17 @@ class Statements(Expressions):
             return
         if not isinstance(own := self.scope.get(name), Scalar):
             kind = self.numbers.setdefault(name, value.kind)
-            own = self.scope[name] = Scalar(name, kind)
+            is_natural = value.is_natural and name not in self.signed
+            own = self.scope[name] = Scalar(name, kind, is_natural=is_natural)
         if c.widest(own, value) != own.kind:
             raise NotImplementedError(f"'{name}' changes its type, which C does not allow.")
+        self._note_sign(name, value)
         self._emit(f"{own.code} = {value.code};")
+
+    def _note_sign(self, name: str, value: Scalar) -> None:
+        own = self.scope.get(name)
+        if isinstance(own, Scalar) and own.is_natural and not value.is_natural:
+            self.signed.add(name)
 
     def _held(self, name: str, value: Value) -> Value:
         """The same value, safe from later changes to the numbers that it was made from."""
@@ -193,7 +205,7 @@ class Statements(Expressions):
                 held = self._held(f"{name}_size", size)
                 assert isinstance(held, Scalar)
                 self._emit(f"{value.declared(name := self._fresh(name))} = {value.pointer};")
-                return Array(name, value.kind, (held,), value.is_constant, is_fixed=False)
+                return replace(value, base=name, shape=(held,), offset=c.ZERO)
             case Record(fields=fields):
                 return Record(tuple((k, self._held(f"{name}_{k}", v)) for k, v in fields))
         return value

@@ -122,7 +122,10 @@ def _bytes(array: np.ndarray) -> int:
 
 def _array(name: str, array: np.ndarray, is_constant: bool) -> Array:
     base = name if is_constant else f"work->{name}"
-    return Array(base, _kind(array), tuple(map(c.literal, array.shape)), is_constant)
+    # Testing each index that the step keeps in its workspace would take 5 % more instructions.
+    is_natural = not is_constant or bool((array >= 0).all())
+    shape = tuple(map(c.literal, array.shape))
+    return Array(base, _kind(array), shape, is_constant, is_natural=is_natural)
 
 
 class _Unit:
@@ -161,12 +164,20 @@ class _Unit:
         names = (name if serial == 1 else f"{name}_{serial}" for serial in range(1, 100))
         return (name for name in names if name not in self.taken)
 
+    def _body(self, function: Callable, scope: dict[str, Value], signed: set[str]) -> _Function:
+        """Begun again if a name turns out to be signed, since a loop may have used it before."""
+        body = _Function(self, function, scope)
+        body.signed |= signed
+        for name in signed & scope.keys():
+            body.scope[name] = replace(cast(Scalar, scope[name]), is_natural=False)
+        body.run(_definition(function).body)
+        return body if body.signed == signed else self._body(function, scope, body.signed)
+
     def _define(
         self, function: Callable, scope: dict[str, Value], parameters: list[str]
     ) -> tuple[str, str]:
         definition = _definition(function)
-        body = _Function(self, function, scope)
-        body.run(definition.body)
+        body = self._body(function, scope, set())
         body.drop_unread(_WRITES)
         words = set(re.findall(r"(?<![\w.])(?<!->)\w+", "\n".join(body.lines)))
         opening = [
@@ -199,12 +210,12 @@ def _parameter(name: str, value: Value, passed: dict[str, str]) -> Value:
     match value:
         case Scalar():
             passed[f"{value.kind} {name}"] = value.code
-            return Scalar(name, value.kind)
+            return Scalar(name, value.kind, is_natural=value.is_natural and value.kind == "int")
         case Array(is_fixed=False, shape=[size]):
             passed[value.declared(name)] = value.pointer
             own = size if size.known is not None else _parameter(f"{name}_size", size, passed)
             assert isinstance(own, Scalar)
-            return Array(name, value.kind, (own,), value.is_constant, is_fixed=False)
+            return replace(value, base=name, shape=(c.natural(own),), offset=c.ZERO)
         case Record(fields=fields):
             return Record(tuple((k, _parameter(f"{name}_{k}", v, passed)) for k, v in fields))
     return value

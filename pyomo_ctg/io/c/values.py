@@ -19,6 +19,7 @@ _OPERATORS: dict[str, tuple[int, Callable[[int, int], int] | None]] = {
     "%": (PRODUCT, None),
     "&": (BITS, None),
     "|": (BITS, None),
+    ">>": (BITS, None),
     "<": (COMPARISON, operator.lt),
     "<=": (COMPARISON, operator.le),
     ">": (COMPARISON, operator.gt),
@@ -34,12 +35,13 @@ class Scalar:
     kind: str
     level: int = ATOM
     known: int | None = None  # a whole number or truth value that is settled before the C runs
+    is_natural: bool = False  # not negative, so as an index it needs no test
 
     def within(self, level: int) -> str:
         return self.code if self.level >= level else f"({self.code})"
 
 
-ZERO = Scalar("0", "int", known=0)
+ZERO = Scalar("0", "int", known=0, is_natural=True)
 
 
 @dataclass(frozen=True)
@@ -52,24 +54,30 @@ class Array:
     is_constant: bool
     is_fixed: bool = True
     offset: Scalar = ZERO
+    is_natural: bool = False  # every entry
 
     def at(self, index: Scalar) -> Scalar | Array:
-        if index.known is not None and index.known < 0:
-            index = binary(self.shape[0], "-", literal(-index.known))
-        code = f"{self.base}[{binary(self.offset, '+', index).code}]"
+        code = f"{self.base}[{binary(self.offset, '+', self._from_start(index)).code}]"
         if len(self.shape) == 1:
-            return Scalar(code, self.kind)
+            return Scalar(code, self.kind, is_natural=self.is_natural)
         is_fixed = self.is_fixed and index.known is not None
-        return Array(code, self.kind, self.shape[1:], self.is_constant, is_fixed)
+        return replace(self, base=code, shape=self.shape[1:], is_fixed=is_fixed, offset=ZERO)
 
     def between(self, start: Scalar, stop: Scalar) -> Array:
         """Unlike Python's slice, it is not clipped to the array."""
+        start, stop = self._from_start(start), self._from_start(stop)
         return replace(
             self,
-            shape=(binary(stop, "-", start), *self.shape[1:]),
+            shape=(natural(binary(stop, "-", start)), *self.shape[1:]),
             is_fixed=self.is_fixed and None not in (start.known, stop.known),
             offset=binary(self.offset, "+", start),
         )
+
+    def _from_start(self, index: Scalar) -> Scalar:
+        """Python counts a negative index from the end."""
+        if index.known is not None and index.known < 0:
+            return binary(self.shape[0], "-", literal(-index.known))
+        return index if index.is_natural else call("wrapped", "int", index, self.shape[0])
 
     @property
     def pointer(self) -> str:
@@ -108,8 +116,13 @@ def number(value: float) -> str:
 def literal(value: float) -> Scalar:
     level = UNARY if value < 0 else ATOM
     if isinstance(value, int):
-        return Scalar(number(value), "bool" if isinstance(value, bool) else "int", level, value)
+        kind = "bool" if isinstance(value, bool) else "int"
+        return Scalar(number(value), kind, level, value, is_natural=value >= 0)
     return Scalar(number(value), "double", level)
+
+
+def natural(value: Scalar) -> Scalar:
+    return replace(value, is_natural=True)
 
 
 def widest(*values: Scalar) -> str:
@@ -128,7 +141,24 @@ def binary(left: Scalar, symbol: str, right: Scalar) -> Scalar:
     # Compilers warn of comparisons and bit operations that lean on precedence.
     first, second = {BITS: (UNARY, UNARY), COMPARISON: (SUM, SUM)}.get(level, (level, level + 1))
     code = f"{left.within(first)} {symbol} {right.within(second)}"
-    return Scalar(code, "bool" if level == COMPARISON else kind, level)
+    is_natural = left.is_natural and right.is_natural and symbol != "-"
+    return Scalar(code, "bool" if level == COMPARISON else kind, level, is_natural=is_natural)
+
+
+def quotient(left: Scalar, divisor: Scalar) -> Scalar:
+    """Python's ``//`` of a whole number by a known positive one. It rounds down, unlike C's."""
+    assert divisor.known
+    if divisor.known.bit_count() == 1:
+        return binary(left, ">>", literal(divisor.known.bit_length() - 1))
+    return call("floor_divide", "int", left, divisor)
+
+
+def remainder(left: Scalar, divisor: Scalar) -> Scalar:
+    """Python's ``%`` of the same, which is never negative."""
+    assert divisor.known
+    if divisor.known.bit_count() == 1:
+        return natural(binary(left, "&", literal(divisor.known - 1)))
+    return natural(call("modulo", "int", left, divisor))
 
 
 def cast(kind: str, value: Scalar) -> Scalar:
@@ -154,7 +184,7 @@ def joined(symbol: str, parts: list[Scalar]) -> Scalar:
 
 def choice(test: Scalar, yes: Scalar, no: Scalar) -> Scalar:
     code = f"{test.within(COMPARISON)} ? {yes.within(SUM)} : {no.within(SUM)}"
-    return Scalar(code, widest(yes, no), CHOICE)
+    return Scalar(code, widest(yes, no), CHOICE, is_natural=yes.is_natural and no.is_natural)
 
 
 def call(name: str, kind: str, *arguments: Scalar) -> Scalar:
@@ -164,7 +194,8 @@ def call(name: str, kind: str, *arguments: Scalar) -> Scalar:
 def extreme(name: str, *values: Scalar) -> Scalar:
     """By a helper of the template, which treats NaN as Python's max and min do."""
     kind = widest(ZERO, *values)
-    return functools.reduce(lambda a, b: call(f"{name}_{kind}", kind, a, b), values)
+    found = functools.reduce(lambda a, b: call(f"{name}_{kind}", kind, a, b), values)
+    return replace(found, is_natural=all(value.is_natural for value in values))
 
 
 def member(structure: Scalar, place: int) -> Scalar:

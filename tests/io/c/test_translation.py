@@ -4,6 +4,7 @@ import subprocess
 import tempfile
 from pathlib import Path
 
+import numba
 import numpy as np
 import pytest
 from c_programs import SANITIZED, build
@@ -91,3 +92,75 @@ def unknown(address, x, move):
 def test_what_has_no_translation_is_refused():
     with pytest.raises(NotImplementedError, match="for entry in x"):
         translate(Machine(unknown, {}, set(), {}, 2, 1), "workspace", set())
+
+
+def divides(address, x, move):
+    if not abs(x[1]) < np.inf:
+        return 2
+    n = np.int64(x[0])
+    move[0], move[1] = n // 4 + 100 * (n // 3), n % 4 + 100 * (n % 3)
+    move[2], move[3] = -7 // 2 + 100 * (-7 % 5), 3 * n // 2 * 5 - (n - 1) % 8 * 2
+    return 0
+
+
+@numba.njit
+def entry(x: np.ndarray, i: int) -> "float":
+    return x[i]
+
+
+def counts_from_the_end(address, x, move):
+    if not abs(x[1]) < np.inf:
+        return 2
+    move[0], place = 0.0, 0
+    for i in range(2):
+        move[0] += (1 + i) * x[i - 1] + 10 * x[place] * i
+        place -= 1
+    for i in range(1, -3, -1):
+        move[0] += 100 * i * x[i]
+    n = np.int64(x[0]) % 2 - 2
+    move[n] = x[n] + len(x[n:]) + 10 * len(x[:n])
+    move[-3 - n] = entry(x, n) + 10 * entry(x, 0)
+    move[1] = x[-1:][0] + 10 * x[:-1][-1]
+    return 0
+
+
+def joins(address, x, move):
+    if not abs(x[1]) < np.inf:
+        return 2
+    n = np.int64(x[0])
+    move[0] = n > 0 or (n < -3 and x[1] > 1)
+    move[1] = 1.0 if n and (n % 2 or x[1] - 0.5) else 0.0
+    move[2], move[3] = not (n or x[1] - 0.5), 0.0
+    if n % 3 or n % 2:
+        move[3] = 1.0
+    return 0
+
+
+@pytest.mark.needs("cc")
+@pytest.mark.parametrize("step", [divides, counts_from_the_end, joins])
+def test_negative_numbers_and_logic_keep_their_meaning(step):
+    points = np.array([[n, y] for n in range(-9, 10) for y in (0.5, 2.25)])
+    moves = np.zeros((len(points), 4))
+    for x, move in zip(points, moves):
+        step(None, x, move)
+    assert passes_its_self_test(Machine(step, {}, set(), {}, 2, 4), points, moves, SANITIZED)
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        *("x[0] // 2", "x[0] % 2", "n // 2.0", "n // -2", "n % -2", "n // 0", "7 // n", "7 % n"),
+        *("x[0] or x[1]", "n and 3", "n > 0 and x[0]", "2 or n", "x[n or 1]"),
+        *("x[0] //= 2", "n //= 2", "n %= 2"),
+    ],
+)
+def test_what_c_would_do_otherwise_is_refused(line, tmp_path):
+    statement = line if "= " in line else f"move[0] = {line}"
+    (path := tmp_path / "step.py").write_text(
+        f"def step(address, x, move):\n    n = np.int64(x[0])\n    {statement}\n    return 0\n"
+    )
+    names = {"np": np, "__name__": "step"}
+    exec(compile(path.read_text(), path, "exec"), names)
+    with pytest.raises(NotImplementedError, match="has no translation to C") as refusal:
+        translate(Machine(names["step"], {}, set(), {}, 2, 1), "workspace", set())
+    assert str(refusal.value).split("`")[1] in line

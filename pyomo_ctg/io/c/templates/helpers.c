@@ -14,6 +14,14 @@ static inline int max_int(int a, int b) { return b > a ? b : a; }
 
 static inline int min_int(int a, int b) { return b < a ? b : a; }
 
+/* As in Python, for a positive b. C would round towards zero. */
+static inline int floor_divide(int a, int b) { return a / b - (a % b < 0); }
+
+static inline int modulo(int a, int b) { return a % b < 0 ? a % b + b : a % b; }
+
+/* As in Python, a negative index counts from the end. */
+static inline int wrapped(int index, int size) { return index < 0 ? index + size : index; }
+
 static inline double squared(double a) { return a * a; }
 
 static inline double sign(double a) { return a > 0 ? 1.0 : a < 0 ? -1.0 : a; }

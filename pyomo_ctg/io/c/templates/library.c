@@ -13,8 +13,11 @@
 #if DBL_MANT_DIG < 53 || INT_MAX < 2147483647
 #error "The step needs 64-bit doubles and 32-bit ints."
 #endif
-#if defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__
-#error "The step must see NaN and infinity. Compile it without -ffast-math."
+#if -3 >> 1 != -2 || (-3 & 3) != 1
+#error "The step needs ints in two's complement, which keep their sign when shifted."
+#endif
+#if (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__) || defined(_M_FP_FAST)
+#error "The step must see NaN and infinity. Compile it without -ffast-math or /fp:fast."
 #endif
 
 #include "${name}_simd.h"
