@@ -152,7 +152,8 @@ def compare(
     Raises
     ------
     ModelError
-        If the cost-to-go was learned for another tail.
+        If the cost-to-go was learned for another tail, or ``states`` or ``steps`` is not between 1
+        and 1,000,000.
 
     Examples
     --------
@@ -160,12 +161,14 @@ def compare(
     >>> print(comparison.verdict)
     The one-step controller can stand in for the full tree. ...
     """
+    states = whole_number(states, "states", 1, MOST_POINTS)
+    steps = whole_number(steps, "steps", 1, MOST_POINTS)
     controllers = {
         SHORT: Controller(one_step_model(problem, cost_to_go)),
         QUADRATIC: quadratic_alone(problem, cost_to_go),
         NOMINAL: Controller(tree_model(problem.nominal())),
     }
-    starts = fresh_starts(problem, whole_number(states, "states", 1, MOST_POINTS), seed)
+    starts = fresh_starts(problem, states, seed)
     trials = {name: try_controller(controller, starts) for name, controller in controllers.items()}
     errors, is_feasible = pd.DataFrame(), np.isfinite(trials[SHORT].moves).all(axis=1)
     if has_reference(problem.staged):
@@ -209,7 +212,6 @@ def fresh_starts(problem: Problem, count: int, seed: int) -> np.ndarray:
 def _closed_loops(
     problem: Problem, controllers: dict[str, Controller], start: np.ndarray, steps: int, seed: int
 ) -> dict[str, pd.DataFrame]:
-    whole_number(steps, "steps", 1)
     loops = {}
     for name, controller in controllers.items():
         try:

@@ -106,3 +106,11 @@ def test_learned_baselines_come_close_to_the_tree(problem, cuts):
     ordinary = evaluation.ordinary_network(problem, cuts, iterations=500)
     for controller in (policy, ordinary):
         assert np.mean([abs(controller(x) - tree(x)) / 2 for x in fresh]) < 0.03
+
+
+@pytest.mark.parametrize("name", ["steps", "states"])
+@pytest.mark.parametrize("count", [0, 1_000_001, 2.5])
+def test_comparison_refuses_a_bad_count_before_any_work(name, count, problem, cuts, monkeypatch):
+    monkeypatch.delattr("pyomo_ctg.evaluation.comparison.Controller")
+    with pytest.raises(ctg.ModelError, match=f"{name} must be"):
+        ctg.evaluation.compare(problem, cuts, **{name: count})
