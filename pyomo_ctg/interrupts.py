@@ -44,10 +44,18 @@ def keep_interrupts() -> Iterator[None]:
                     signal.signal(number, witnesses[number])
         yield
     finally:
-        for number, witness in witnesses.items():
-            is_unchanged = signal.getsignal(number) is witness  # a handler may install another
-            if is_unchanged:
-                signal.signal(number, witness.handler)
-        for witness in witnesses.values():
-            if witness.raised is not None:
-                raise witness.raised from None
+        try:
+            _restore(witnesses)
+        finally:
+            # The signal may land in that call. So may an exception that CasADi has left pending.
+            _restore(witnesses)
+            for witness in witnesses.values():
+                if witness.raised is not None:
+                    raise witness.raised from None
+
+
+def _restore(witnesses: dict[int, _Witness]) -> None:
+    for number, witness in witnesses.items():
+        is_unchanged = signal.getsignal(number) is witness  # a handler may install another
+        if is_unchanged:
+            signal.signal(number, witness.handler)

@@ -128,3 +128,13 @@ def test_another_thread_needs_no_handler():
     model = ctg.tree_model(too_wide_to_compile())
     with ThreadPoolExecutor(1) as pool:
         assert pool.submit(lambda: ctg.Controller(model)([5.0])).result() == pytest.approx(-1)
+
+
+def test_an_error_that_is_left_pending_is_the_interrupt_too(monkeypatch):
+    def once(_):
+        monkeypatch.undo()
+        raise SystemError("returned a result with an exception set")
+
+    with pytest.raises(KeyboardInterrupt), keep_interrupts():
+        dropped()
+        monkeypatch.setattr(signal, "getsignal", once)
