@@ -6,6 +6,7 @@ import hashlib
 from collections import defaultdict
 from collections.abc import Mapping
 
+from pyomo.core.expr.relational_expr import RelationalExpression
 from pyomo.repn import generate_standard_repn
 
 from pyomo_ctg.multistage.expressions import degree, is_number
@@ -74,6 +75,9 @@ def _spell(expression: Expression, table: SymbolTable) -> str:
         return expression if isinstance(expression, str) else _number(expression)
     if not expression.is_expression_type():
         return table.inside(expression)[0].name
+    if isinstance(expression, RelationalExpression):  # the condition of an Expr_if has no name
+        sides = ",".join(_spell(side, table) for side in expression.args)
+        return f"{type(expression).__name__}{getattr(expression, 'strict', '')}({sides})"
     if degree(expression) <= 2 and not any(s.is_data for s in table.inside(expression)):
         form = generate_standard_repn(expression)
         products = [(), *((variable,) for variable in form.linear_vars), *form.quadratic_vars]
