@@ -12,6 +12,7 @@ import pyomo.environ as pyo
 from pyomo.core.base.var import VarData
 
 from pyomo_ctg.errors import ModelError, ModelWarning, listing
+from pyomo_ctg.multistage.expressions import degree
 from pyomo_ctg.multistage.translation import UntranslatableError
 from pyomo_ctg.multistage.tree import Span
 from pyomo_ctg.solvers.extraction import Extraction, NoMatrixFormError, extract
@@ -34,16 +35,29 @@ class ParametricModel:
     warns: bool = False  # if the model can only be solved through Pyomo
 
     @functools.cached_property
+    def _integers(self) -> list[str]:
+        variables = self.model.component_data_objects(pyo.Var)
+        return [v.name for v in variables if not (v.fixed or v.is_continuous())]
+
+    @functools.cached_property
+    def is_milp(self) -> bool:
+        """Whether it has integers, and is linear once its arguments, such as prices, are given."""
+        parts = self.model.component_data_objects((pyo.Objective, pyo.Constraint), active=True)
+        return bool(self._integers) and all(
+            degree(part.body if part.ctype is pyo.Constraint else part.expr) <= 1 for part in parts
+        )
+
+    @functools.cached_property
     def matrices(self) -> Extraction | None:
         """An LP, a convex QP or a convex QCQP, with any integers relaxed. Otherwise None."""
         try:
             return extract(self.model, self.arguments, self.outputs, self.spans, relax=True)
         except NoMatrixFormError as error:
-            variables = self.model.component_data_objects(pyo.Var)
-            if integers := [v.name for v in variables if not (v.fixed or v.is_continuous())]:
+            if self._integers and not self.is_milp:
                 raise ModelError(
-                    f"The integer variables {listing(integers)} need a convex model, but {error} "
-                    "Pass a solver for mixed-integer nonlinear problems as solver=, or relax them."
+                    f"The integer variables {listing(self._integers)} need a convex model, but "
+                    f"{error} Pass a solver for mixed-integer nonlinear problems as solver=, or "
+                    "relax them."
                 ) from None
             return None
 
@@ -56,6 +70,8 @@ class ParametricModel:
     @functools.cached_property
     def nonlinear(self) -> tuple[NonlinearProgram, Extraction] | None:
         """The model in CasADi, or None if it cannot be translated."""
+        if self.is_milp:
+            return None
         try:
             return translate(self.model, self.arguments, self.outputs, self.spans)
         except UntranslatableError as error:

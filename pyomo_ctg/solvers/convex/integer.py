@@ -40,7 +40,7 @@ class BranchAndBound(ParametricSolver):
     @classmethod
     def accept(cls, problem: ParametricModel) -> BranchAndBound | None:
         found = problem.matrices
-        if found is None or not len(found.integers) or found.program.is_linear:
+        if found is None or not len(found.integers) or found.program.is_linear or problem.is_milp:
             return None
         return cls(found.program, found.integers, found.name)
 

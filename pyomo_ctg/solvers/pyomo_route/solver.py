@@ -61,6 +61,9 @@ class PyomoSolver(ParametricSolver):
         if interior_point.is_interior_point(solver):
             interior_point.add_scaling_factors(model, spans)
             self._options, self._nearby = interior_point.OPTIONS, interior_point.FROM_AN_OPTIMUM
+        elif solver == "highs":
+            # Pyomo passes a new price on before it catches the log, and HiGHS prints a remark.
+            self._options = {"log_to_console": False}
         self._repeatable = repeatable
         if repeatable:
             with contextlib.suppress(SolveError):
@@ -69,7 +72,7 @@ class PyomoSolver(ParametricSolver):
 
     @classmethod
     def accept(cls, problem: ParametricModel) -> PyomoSolver:
-        if problem.matrices is not None and problem.matrices.program.is_linear:
+        if problem.is_milp or (problem.matrices is not None and problem.matrices.program.is_linear):
             return cls(problem, "highs")
         return cls(problem, nlp_solver(), repeatable=True)
 
