@@ -14,6 +14,8 @@ from pyomo_ctg.errors import MOST_POINTS, ModelError, count_text, whole_number
 from pyomo_ctg.labels import by_name
 from pyomo_ctg.multistage.model import StagedModel
 
+_SHARES = (0.35, 0.15, 0.15, 0.35)  # of forecasts that drift, come in blocks, are clipped, switch
+
 
 class Starts:
     """The box of states and parameters from which the controller will start."""
@@ -53,6 +55,23 @@ class Starts:
 
 
 def _trajectories(rng: np.random.Generator, count: int, length: int) -> np.ndarray:
+    """Rows in [0, 1] as forecasts come: drifting, in blocks, clipped, or on and off."""
+    drifting = _drifting(rng, count, length)
+    blocks = _in_blocks(rng, rng.random((count, length)))
+    clipped = np.clip(2 * drifting - 0.5, 0, 1)  # as sunshine rests at zero
+    switched = np.round(drifting)
+    kinds = np.array([drifting, blocks, clipped, switched])
+    return kinds[rng.choice(len(kinds), count, p=_SHARES), np.arange(count)]
+
+
+def _in_blocks(rng: np.random.Generator, levels: np.ndarray) -> np.ndarray:
+    """Each row holds a level until it jumps to another, as a tariff or a setpoint does."""
+    count, length = levels.shape
+    jumps = rng.random(levels.shape) < length ** -rng.uniform(0.3, 1, (count, 1))
+    return np.take_along_axis(levels, np.maximum.accumulate(jumps * np.arange(length), axis=1), 1)
+
+
+def _drifting(rng: np.random.Generator, count: int, length: int) -> np.ndarray:
     """Each value is uniform in [0, 1], and a row anything from noise to nearly constant.
 
     Independent values alone would never give a day that is cold, or dear, throughout.
