@@ -5,15 +5,20 @@ from __future__ import annotations
 import importlib
 import itertools
 import math
+import os
+import sys
+import warnings
 from collections.abc import Iterable, Sequence
 from types import ModuleType
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 MOST_POINTS = 1_000_000  # states, samples or steps that one call may be asked to go through
 _LONG_RUN = 6  # names
 LONGEST_HORIZON = 100_000  # of a model that this package builds
+_NESTED = (list, tuple, np.ma.MaskedArray)
+_Given = TypeVar("_Given")
 
 
 class ModelError(ValueError):
@@ -58,6 +63,14 @@ class ModelWarning(UserWarning):
     """The work goes on, but the result may not be what was meant."""
 
 
+def warn(message: str) -> None:
+    """A ModelWarning that points at the user's line, however deep in the package it arises."""
+    frame, level = sys._getframe(), 1  # noqa: SLF001
+    while frame.f_back and frame.f_code.co_filename.startswith(os.path.dirname(__file__) + os.sep):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, ModelWarning, stacklevel=level)
+
+
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
     """Import an optional dependency, or say how to install it."""
     try:
@@ -90,8 +103,18 @@ def count_text(count: int) -> str:
     return str(count) if count < 10**15 else f"about 1e{round(math.log10(count))}"
 
 
+def unmasked(values: _Given) -> _Given | np.ndarray | list:
+    """With NaN for each masked value. NumPy would convert it to the number beneath the mask."""
+    if isinstance(values, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(values), np.nan, values.data)
+    if isinstance(values, list | tuple) and any(isinstance(part, _NESTED) for part in values):
+        return [unmasked(part) for part in values]
+    return values
+
+
 def finite_vector(values: object, names: Sequence[str], what: str) -> np.ndarray:
     """``values`` as one finite float for each of ``names``."""
+    values = unmasked(values)
     try:
         if np.iscomplexobj(np.asarray(values)):
             raise TypeError("complex")

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, TypeGuard
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pyomo_ctg.errors import ModelError, listing
+from pyomo_ctg.errors import ModelError, listing, unmasked
 from pyomo_ctg.types import Keys, Label, Labelled
 
 if TYPE_CHECKING:
@@ -97,15 +97,16 @@ def split_labels(values: Labelled) -> tuple[list[Label] | None, ArrayLike]:
     if is_pandas(values):
         return list(values.index), values.to_numpy()
     if isinstance(values, Mapping):
-        columns = list(values.values())
+        columns = [unmasked(column) for column in values.values()]
         if len({np.shape(column) for column in columns}) > 1:
-            return list(values), np.fromiter(columns, object)
+            squeezed = (np.ravel(own)[0] if np.size(own) == 1 else own for own in columns)
+            return list(values), np.fromiter(squeezed, object)
         return list(values), np.array(columns, dtype=object).T
     if isinstance(values, list | tuple) and values and _all_labelled(values):
         labels = split_labels(values[0])[0] or []
         names = [*map(exact_name, labels)]
         return labels, np.array([by_name(row, names, "row") for row in values], dtype=object)
-    return None, values
+    return None, unmasked(values)
 
 
 def _all_labelled(rows: Iterable[object]) -> bool:

@@ -37,3 +37,34 @@ def read_store(m, names=("price", "demand", "target", "top"), *arguments, **opti
     forecasts = [ctg.Forecast(m.component(name), *RANGES[name]) for name in names]
     defaults = {"region": (0.5, 3), "parameters": forecasts}
     return ctg.Problem(m, m.t, [m.level], [m.buy], *arguments, **defaults | options)
+
+
+def buyer(times=range(5), names=("price",), zones=(), ranges=(0, 50)):
+    """Nothing binds and the level is free of cost, so the move is minus the first price.
+
+    ``seen`` gives all that a controller reads. With ``zones``, the draw has a second index.
+    """
+    times, m = list(times), pyo.ConcreteModel()
+    m.t, m.k = pyo.Set(initialize=times), pyo.Set(initialize=times[:-1])
+    m.price = pyo.Param(m.k, initialize=1.0, mutable=True)
+    m.draw = pyo.Param(m.k, *[list(zones)] * bool(zones), initialize=0.0, mutable=True)
+    m.level, m.buy, m.book = pyo.Var(m.t), pyo.Var(m.k), pyo.Constraint(m.k)
+    for now, following in zip(times, times[1:]):
+        draw = sum(m.draw[now, zone] for zone in zones) if zones else m.draw[now]
+        m.book[now] = m.level[following] == m.level[now] + m.buy[now] - draw
+    m.cost = pyo.Objective(expr=sum(m.price[k] * m.buy[k] + m.buy[k] ** 2 / 2 for k in m.k))
+    m.level[times[0]].fix(0)
+    forecasts = [ctg.Forecast(m.component(name), *ranges) for name in names]
+    return ctg.Problem(m, m.t, [m.level], [m.buy], parameters=forecasts)
+
+
+def seen(problem, given, steps=1):
+    """The parameter vector that a controller is called with at each step, and the steps' times."""
+    vectors = []
+
+    def controller(x, p):
+        vectors.append(p.tolist())
+        return [0.0]
+
+    run = ctg.simulate(controller, steps=steps, plant=problem, parameters=given)
+    return vectors, list(run.index)

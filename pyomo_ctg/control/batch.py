@@ -3,27 +3,31 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pyomo_ctg.control.forecasts import parameter_vector
+from pyomo_ctg.control.parameters import Parameters
 from pyomo_ctg.errors import briefly, listing
 from pyomo_ctg.labels import by_name, find_names, is_frame, is_pandas
-from pyomo_ctg.multistage.model import StagedModel
+from pyomo_ctg.reading.series.tables import is_labelled
 from pyomo_ctg.types import Labelled
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 def argument_rows(
-    problem: StagedModel, states: Labelled, parameters: Labelled | None
+    state_names: Sequence[str], reader: Parameters, states: Labelled, parameters: Labelled | None
 ) -> np.ndarray:
     """One row of floats for each state, with its parameters after it."""
-    names = problem.parameter_names
-    x = _table(states, problem.state_names, "states")
+    names = reader.names
+    x = _table(states, state_names, "states")
     if parameters is None and names:
         raise ValueError(
             f"The parameters {listing(briefly(names))} need values. Call batch(states, parameters)."
         )
-    p = np.zeros(0) if parameters is None else _parameters(problem, parameters, len(x))
+    p = np.zeros(0) if parameters is None else _parameters(reader, parameters, len(x))
     if p.ndim == 2 and len(p) not in (1, len(x)):
         raise ValueError(
             f"There are {len(x)} states but {len(p)} rows of parameters. Give a row for each "
@@ -32,31 +36,66 @@ def argument_rows(
     return np.ascontiguousarray(np.hstack([x, np.broadcast_to(p, (len(x), len(names)))]))
 
 
-def _parameters(problem: StagedModel, given: Labelled, count: int) -> np.ndarray:
+def _parameters(reader: Parameters, given: Labelled, count: int) -> np.ndarray:
     """What one call would take serves every state. Anything else has a row for each."""
-    names = problem.parameter_names
-    if not problem.loop.forecasts:
+    names = reader.names
+    if not reader.forecasts:
         is_single = len(names) != 1 and np.ndim(by_name(given, names, "parameters")) < 2
         if is_pandas(given) and not is_frame(given):
             is_single |= find_names(list(given.index), names) is not None
-        return parameter_vector(problem, given) if is_single else _table(given, names, "parameters")
-    if isinstance(given, list | tuple) and all(isinstance(row, Mapping) for row in given):
-        return np.reshape([parameter_vector(problem, row) for row in given], (-1, len(names)))
+        return reader.vector(given) if is_single else _table(given, names, "parameters")
+    if isinstance(given, list | tuple) and not given:
+        return np.zeros((0, len(names)))
     try:
-        return parameter_vector(problem, given)
+        return reader.vector(given)
     except ValueError:
-        if isinstance(given, Mapping) and any(np.ndim(part) > 1 for part in given.values()):
-            return _parameters(problem, _split(given, count), count)
-        if isinstance(given, Mapping) or np.ndim(np.array(given, dtype=object)) != 2:
-            raise
-    return _table(given, names, "parameters")
+        if (rows := _by_state(reader, given, count)) is None:
+            if not _is_flat_table(reader, given):
+                raise
+            return _table(given, names, "parameters")
+    return np.array([reader.vector(row) for row in rows])
 
 
-def _split(given: Mapping, count: int) -> list[dict]:
-    """A dict for each state, from one whose forecasts may have a row for each."""
-    shared = {key: np.asarray(part) for key, part in given.items()}
-    own = {key: part for key, part in shared.items() if part.ndim > 1 and len(part) == count}
-    return [shared | {key: part[n] for key, part in own.items()} for n in range(count)]
+def _by_state(reader: Parameters, given: Labelled, count: int) -> list[Labelled] | None:
+    """What each state's call would take, where forecasts are given whole."""
+    is_sole = len(reader.components) == 1
+    if isinstance(given, list | tuple):
+        is_call = (
+            is_frame(row)
+            or (is_labelled(row) and (is_sole or any(isinstance(k, str) for k in row.keys())))  # noqa: SIM118
+            for row in given
+        )
+        return list(given) if all(is_call) else None
+    if is_frame(given) and is_sole and len(given) == count:
+        is_by_time = not any(isinstance(label, str) for label in given.columns)
+        return _rows(given) if is_by_time else None
+    if not isinstance(given, Mapping):
+        return None
+    own = {key: _rows(part) for key, part in given.items() if _has_rows(part, count)}
+    return [{**given, **dict(zip(own, parts))} for parts in zip(*own.values())] or None
+
+
+def _has_rows(part: Labelled, count: int) -> bool:
+    if isinstance(part, list | tuple):
+        return len(part) == count and all(is_labelled(row) or np.ndim(row) for row in part)
+    shape: tuple[int, ...] = getattr(part, "shape", ())
+    return len(shape) > 1 and shape[0] == count
+
+
+def _rows(part: pd.DataFrame | np.ndarray | Sequence) -> list[Labelled]:
+    return [row for _, row in part.iterrows()] if is_frame(part) else list(part)
+
+
+def _is_flat_table(reader: Parameters, given: Labelled) -> bool:
+    """Whether it has a column for each entry of the parameter vector."""
+    if is_frame(given):
+        columns = list(given.columns)
+        return reader.are_entries(columns) or columns == list(range(len(columns)))
+    if isinstance(given, Mapping):
+        return reader.are_entries(list(given))
+    if isinstance(given, list | tuple) and any(map(is_labelled, given)):
+        return False
+    return np.ndim(np.array(given, dtype=object)) == 2
 
 
 def _table(values: Labelled, names: Sequence[str], what: str) -> np.ndarray:

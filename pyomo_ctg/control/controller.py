@@ -12,8 +12,8 @@ from pyomo.core.base.block import BlockData
 
 from pyomo_ctg.blocks.models import Origin, origin_of
 from pyomo_ctg.control.batch import argument_rows
-from pyomo_ctg.control.forecasts import parameter_vector
 from pyomo_ctg.control.named_data import as_vector
+from pyomo_ctg.control.parameters import Parameters
 from pyomo_ctg.errors import (
     InfeasibleError,
     ModelError,
@@ -32,7 +32,7 @@ from pyomo_ctg.tolerances import NEGLIGIBLE
 from pyomo_ctg.types import Labelled, Pair, Solver
 
 _FLOAT, _ARRAY, _empty = np.dtype(float), np.ndarray, np.empty
-_PLAIN = (list, tuple, np.ndarray)
+_PLAIN = frozenset({list, tuple, np.ndarray})  # and no subclass, which may hold a mask or labels
 _REGION_MARGIN = 1e-7  # of its width, so that a state that a solver put on its edge is inside
 
 
@@ -161,11 +161,12 @@ class Controller:
         return Core(kind, self._solver, self._region, self._limits)
 
     def _bind(self) -> None:
-        self._step = self._solver.step
+        self._step, self._parameters = self._solver.step, Parameters.of(self._staged)
         self._lock = threading.Lock()  # for all but the compiled step, which needs none
 
     def __getstate__(self) -> dict[str, object]:
-        return {key: value for key, value in vars(self).items() if key not in ("_step", "_lock")}
+        bound = "_step", "_parameters", "_lock"
+        return {key: value for key, value in vars(self).items() if key not in bound}
 
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state)
@@ -180,7 +181,8 @@ class Controller:
             The state, in the order of ``state_names`` or by name. A float64 array is fastest.
         p
             The parameters, likewise, if the problem has any. A :class:`Forecast` may be given
-            whole, as in ``{"price": prices}`` or ``[last_move, prices]``.
+            whole, as in ``{"price": prices}`` or ``[last_move, prices]``. A Series, a
+            table or a dict is matched to the model's times and names.
 
         Returns
         -------
@@ -190,7 +192,8 @@ class Controller:
         Raises
         ------
         ValueError
-            If ``x`` or ``p`` has the wrong length or labels, or holds NaN or infinity.
+            If ``x`` or ``p`` has the wrong length or labels, or holds NaN, infinity or a masked
+            value; or if a forecast has no value for one of the times.
         SolveError
             If there is no optimum and no fallback.
 
@@ -246,7 +249,7 @@ class Controller:
         array([[0.1],
                [0.2]])
         """
-        arguments = argument_rows(self._staged, states, parameters)
+        arguments = argument_rows(self._staged.state_names, self._parameters, states, parameters)
         moves = np.empty((len(arguments), self._move_count))
         statuses = self._solver.step_many(arguments, moves)
         for row in range(len(moves)) if statuses is None else np.flatnonzero(statuses):
@@ -259,12 +262,12 @@ class Controller:
 
     def _packed(self, x: Labelled, p: Labelled | None) -> np.ndarray:
         """The arguments as floats, by a short way if they are plain sequences of numbers."""
-        if isinstance(x, _PLAIN) and (p is None or isinstance(p, _PLAIN)):
+        if type(x) in _PLAIN and (p is None or type(p) in _PLAIN):
             try:
-                joined = np.array(x) if p is None else np.concatenate((x, p))
+                joined = np.array(x) if p is None else np.concatenate((x, p))  # type: ignore[arg-type]
             except ValueError:
                 return self._arguments(x, p)
-            is_whole = joined.shape == (len(self._names),) and len(x) == self._state_count
+            is_whole = joined.shape == (len(self._names),) and len(x) == self._state_count  # type: ignore[arg-type]
             if is_whole and joined.dtype.kind in "fi":
                 return joined.astype(_FLOAT, copy=False)
         return self._arguments(x, p)
@@ -279,7 +282,7 @@ class Controller:
             )
         if p is None:
             return state
-        return np.concatenate((state, parameter_vector(problem, p)))
+        return np.concatenate((state, self._parameters.vector(p)))
 
     def _move(self, arguments: np.ndarray) -> np.ndarray:
         step = self._solve(arguments)

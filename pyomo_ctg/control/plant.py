@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from dataclasses import dataclass
 
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.base.var import VarData
+from scipy import sparse
+from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 
+from pyomo_ctg.errors import SolveError, warn
 from pyomo_ctg.multistage.absolute import data_ranges, without_abs
 from pyomo_ctg.multistage.expressions import degree, leaves
 from pyomo_ctg.multistage.model import StagedModel
 from pyomo_ctg.multistage.stage import Role, Row, Stage, Symbol
-from pyomo_ctg.multistage.structure import determine
+from pyomo_ctg.multistage.structure import determine, incidence, solution_order
 from pyomo_ctg.multistage.tree import first_moves, partial_model, spans_of
 from pyomo_ctg.solvers.parametric import ParametricModel
 from pyomo_ctg.solvers.select import best_solver
@@ -36,16 +40,8 @@ class Plant:
 
     def __init__(self, problem: StagedModel) -> None:
         stage, count = problem.stages[0].as_written, len(problem.state_names)
-        given = {*stage.incoming, *problem.moves}
         # A row that carries a budget is for the tail, which a plant does not have.
-        rows = [row for row in stage.rows if not row.carries]
-        unknowns = [symbol for symbol in stage.variables if symbol not in given]
-        known = given | determine([row for row in rows if row.is_equality], unknowns).determined
-        self.open = [i for i, symbol in enumerate(stage.outgoing[:count]) if symbol not in known]
-        self.weights = np.array(stage.weights)
-        self._limits = [r for r in rows if not r.is_equality and known.issuperset(r.unknowns)]
-        rows = [row for row in rows if row not in self._limits]
-        corrections = []
+        rows, corrections = [row for row in stage.rows if not row.carries], []
         for number, delay in enumerate(problem.loop.delays):
             symbol = Symbol(
                 "correction", (("correction", (number,)),), Role.PARAMETER, "", value=0.0
@@ -55,21 +51,72 @@ class Plant:
         self._stage = dataclasses.replace(
             stage, incoming=stage.incoming + corrections, rows=rows, cost=problem.loop.cost
         )
-        self._problem, self._known = problem, known
-        self._branches: dict[int, _Branch] = {}
+        self._problem, self._successors = problem, stage.outgoing[:count]
+        self._given = {*stage.incoming, *problem.moves}
+        self._known = self._determined(rows, self._given)
+        self.open = [i for i, symbol in enumerate(self._successors) if symbol not in self._known]
+        self.weights = np.array(stage.weights)
+        self._branch = functools.cache(self._new_branch)
 
     def advance(
         self, arguments: np.ndarray, move: np.ndarray, branch: int, planned: np.ndarray
     ) -> Transition:
         """``arguments`` are the state, the parameters, and a correction for each delay."""
-        if branch not in self._branches:
-            stage = dataclasses.replace(
-                self._stage, branches=self._stage.branches.only(branch), weights=[1.0]
+        own = self._branch(branch, is_led=False)
+        return own.transition(own.solve(np.concatenate([arguments, move, planned])))
+
+    def account(
+        self, arguments: np.ndarray, move: np.ndarray, branch: int, reached: np.ndarray
+    ) -> Transition:
+        """The same for a step that something else took, to the state ``reached``."""
+        own = self._branch(branch, is_led=True)
+        try:
+            return own.transition(own.solve(np.concatenate([arguments, move, reached])))
+        except SolveError:
+            warn(
+                "The model's equations have no solution at the state that the plant reached. So in "
+                "the cost and the violation, other variables are those of the model's own step."
             )
-            self._branches[branch] = _Branch(
-                self._problem, stage, self._limits, self._known, self.open
-            )
-        return self._branches[branch].advance(np.concatenate([arguments, move, planned]))
+        values = self.advance(arguments, move, branch, reached[self.open]).values
+        return own.transition(values | dict(zip(self._successors, reached.tolist())))
+
+    def _determined(self, rows: list[Row], given: set[Symbol]) -> set[Symbol]:
+        unknowns = [symbol for symbol in self._stage.variables if symbol not in given]
+        return given | determine([row for row in rows if row.is_equality], unknowns).determined
+
+    def _new_branch(self, number: int, *, is_led: bool) -> _Branch:
+        """One that ``is_led`` is told its next state."""
+        rows, known, chosen = self._stage.rows, self._known, self.open
+        if is_led:
+            motion = self._motion()
+            rows, chosen = [r for r in rows if r not in motion], list(range(len(self._successors)))
+            known = self._determined(rows, self._given | set(self._successors))
+        limits = [row for row in rows if not row.is_equality and known.issuperset(row.unknowns)]
+        stage = dataclasses.replace(
+            self._stage,
+            rows=[row for row in rows if row not in limits],
+            branches=self._stage.branches.only(number),
+            weights=[1.0],
+        )
+        relaxed = self._known | set(self._successors) if is_led else known
+        return _Branch(self._problem, stage, limits, relaxed, chosen)
+
+    def _motion(self) -> set[Row]:
+        """The equations that say where the states go, and not what follows from them.
+
+        Where one is solved together with others, as in an implicit step, it is the one that looks
+        back at the step's start.
+        """
+        equations, found = [row for row in self._stage.rows if row.is_equality], set()
+        unknowns = [symbol for symbol in self._stage.variables if symbol not in self._given]
+        for rows, symbols in solution_order(equations, unknowns):
+            others = [symbol for symbol in symbols if symbol not in self._successors]
+            if len(others) < len(symbols):
+                looks_back = [any(s.step < 0 for s in row.unknowns) for row in rows]
+                weights = sparse.diags(1.0 + np.array(looks_back)) @ incidence(rows, others)
+                kept = min_weight_full_bipartite_matching(weights)[0] if others else []
+                found |= {row for i, row in enumerate(rows) if i not in kept}
+        return found
 
 
 def _shifted(row: Row, symbol: Symbol) -> Row:
@@ -128,10 +175,10 @@ class _Branch:
             ParametricModel(model, arguments, outputs, spans_of(model, problem))
         )
 
-    def advance(self, arguments: np.ndarray) -> Transition:
-        values = self.resting | dict(
-            zip(self.outputs, self.solver.solve(arguments).outputs.tolist())
-        )
+    def solve(self, arguments: np.ndarray) -> dict[Symbol, float]:
+        return self.resting | dict(zip(self.outputs, self.solver.solve(arguments).outputs.tolist()))
+
+    def transition(self, values: dict[Symbol, float]) -> Transition:
         violation = 0.0
         for body, lower, upper in self.limits:
             value = self.table.evaluate(body, values)

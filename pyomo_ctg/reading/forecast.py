@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import copy
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Real
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from pyomo_ctg.errors import ModelError
+from pyomo_ctg.multistage.loop import Trajectory
 from pyomo_ctg.reading.indexing import Indexing
-from pyomo_ctg.types import Component, Keys
+from pyomo_ctg.reading.series.horizon import Horizon
+from pyomo_ctg.reading.series.tables import Members, by_entry, is_labelled, numbers, one_series
+from pyomo_ctg.types import Component, Keys, Labelled
 
 
 class Forecast:
@@ -20,7 +23,8 @@ class Forecast:
 
     It may be a setpoint, a disturbance, a bound or a price. The controller takes one value for each
     entry of the component, in time order. A component with further indices gives the whole
-    trajectory of one member, and then that of the next.
+    trajectory of one member, and then that of the next. A Series, a table or a dict is matched to
+    the model's times and names instead.
 
     Parameters
     ----------
@@ -28,7 +32,8 @@ class Forecast:
         A mutable Param or a fixed Var that is indexed by time, or a slice of one.
     lower, upper
         The range in which its values will lie, which is where the cost-to-go is learned. Each is
-        one number, or one for each entry.
+        one number, one for each member in a dict, or one for each entry, in any form that a call
+        takes.
 
     Raises
     ------
@@ -50,25 +55,33 @@ class Forecast:
     array([2.])
     """
 
-    def __init__(self, component: Keys, lower: ArrayLike, upper: ArrayLike) -> None:
+    def __init__(self, component: Keys, lower: Labelled, upper: Labelled) -> None:
         self.component = component
-        try:
-            self.lower, self.upper = np.broadcast_arrays(
-                *(np.array(s, float) for s in (lower, upper))
-            )
-            is_valid = np.isfinite([self.lower, self.upper]).all() and np.all(
-                self.lower <= self.upper
-            )
-        except (TypeError, ValueError):
-            is_valid = np.False_
-        if not is_valid:
-            raise ModelError(
-                f"The Forecast of '{component}' needs a finite range with lower at most upper, not "
-                f"{lower!r} to {upper!r}. Give the least and the most that it will be."
-            )
+        if any(map(_has_labels, (lower, upper))):
+            # They are matched to the entries, and checked, when the model is read.
+            self.lower, self.upper = copy.deepcopy((lower, upper))
+        else:
+            self.lower, self.upper = _checked(component, lower, upper)
 
     def __repr__(self) -> str:
-        return f"Forecast({self.component}, {self.lower}, {self.upper})"
+        return f"Forecast({self.component}, {self.lower!s}, {self.upper!s})"
+
+
+def _has_labels(side: Labelled) -> bool:
+    return is_labelled(side) or (isinstance(side, list | tuple) and any(map(is_labelled, side)))
+
+
+def _checked(component: Keys, lower: Labelled, upper: Labelled) -> np.ndarray:
+    try:
+        sides = np.array(np.broadcast_arrays(*(numbers("", side) for side in (lower, upper))))
+        if np.isfinite(sides).all() and np.all(sides[0] <= sides[1]):
+            return sides
+    except ValueError:
+        pass
+    raise ModelError(
+        f"The Forecast of '{component}' needs a finite range with lower at most upper, not "
+        f"{lower!r} to {upper!r}. Give the least and the most that it will be."
+    )
 
 
 @dataclass(frozen=True)
@@ -83,23 +96,52 @@ def listed_series(
     forecast: Forecast, members: Sequence[Component], indexing: Indexing
 ) -> list[Listed]:
     """Each series of a forecast, with the range of each of its entries."""
-    series, found = _in_time_order(forecast, members, indexing), []
-    ranges = np.broadcast_to([forecast.lower.ravel(), forecast.upper.ravel()], (2, len(members)))
+    series = _in_time_order(members, indexing)
+    try:
+        sides = [_side(side, series, indexing) for side in (forecast.lower, forecast.upper)]
+    except ModelError as error:
+        raise ModelError(
+            f"The range of the Forecast of '{forecast.component}' does not fit it. {error}"
+        ) from error
+    ranges, found = _checked(forecast.component, *sides), []
     for own in series.values():
         found.append(Listed(own, ranges[:, : len(own)]))
         ranges = ranges[:, len(own) :]
     return found
 
 
-def _in_time_order(
-    forecast: Forecast, members: Sequence[Component], indexing: Indexing
-) -> dict[str, list[Component]]:
+def _side(given: Labelled, series: dict[str, list[Component]], indexing: Indexing) -> np.ndarray:
+    """One end of the range of each entry. It is given as the forecast's own values are."""
+    count, first = sum(map(len, series.values())), next(iter(series.values()))
+    component, timeline = indexing.family(first[0]), indexing.timeline
+    given = by_entry(given, [member.name for own in series.values() for member in own])
+    if not _has_labels(given) and (flat := np.asarray(given)).ndim < 2:
+        if flat.size not in (1, count):
+            raise ModelError(
+                f"It has {count} entries, but its range has {flat.size}. Give one number for "
+                "each end, or one for each entry."
+            )
+        return np.broadcast_to(numbers(component, given), count)
+    labels = {
+        name: [indexing.label(m, indexing.places[indexing.family(m)]) for m in own]
+        for name, own in series.items()
+    }
+    parts, names = [given], list(series)
+    if names != [component] and (len(names) > 1 or _has_labels(given)):
+        members = Members(component, names, [m.name for m in first], labels[names[0]])
+        parts = members.split(given)
+    found = {}
+    for name, part in zip(names, parts):
+        is_one = not is_labelled(part) and numbers(name, part).size == 1
+        found[name] = one_series(name, [part] * len(labels[name]) if is_one else part, labels[name])
+    times = [timeline.labels[time] for time in timeline.grid]
+    own = [Trajectory(name, component, slice(0), labels[name], 1, 0) for name in names]
+    windows = Horizon(times, own).windows(found, 1).values
+    return np.concatenate([windows[name][0] for name in names])
+
+
+def _in_time_order(members: Sequence[Component], indexing: Indexing) -> dict[str, list[Component]]:
     """The entries of each of its series. Those past the horizon come last."""
-    if forecast.lower.size not in (1, len(members)):
-        raise ModelError(
-            f"The Forecast of '{forecast.component}' has {len(members)} entries, but its range has "
-            f"{forecast.lower.size}. Give one number for each end, or one for each entry."
-        )
     found = defaultdict(list)
     for member in members:
         if indexing.family(member) not in indexing.places:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pyomo_ctg.errors import ModelError, listing
+from pyomo_ctg.errors import ModelError, listing, unmasked
 from pyomo_ctg.labels import arrange, by_name, exact_name, is_frame, is_pandas, split_labels
 from pyomo_ctg.reading.keys import as_keys
 from pyomo_ctg.types import Keys, Label, Labelled
@@ -104,7 +104,7 @@ class Uncertainty:
         if labels is not None:
             names = [exact_name(label) for label in labels]
             lower, upper = (by_name(side, names, "box") for side in (lower, upper))
-        lower, upper = np.array(lower, float, ndmin=1), np.array(upper, float, ndmin=1)
+        lower, upper = (np.array(unmasked(side), float, ndmin=1) for side in (lower, upper))
         if lower.shape != upper.shape or lower.ndim != 1 or np.any(lower > upper):
             raise ModelError(
                 f"A box needs one lower and one upper value per member, in that order, "

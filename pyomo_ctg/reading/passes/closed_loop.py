@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 
 import numpy as np
 from pyomo.core.util import quicksum
@@ -15,6 +15,8 @@ from pyomo_ctg.reading.passes.history import find_delays, unmeasured_states
 from pyomo_ctg.reading.passes.outcomes import Outcomes
 from pyomo_ctg.reading.passes.schedule import step_of
 from pyomo_ctg.reading.patterns import kind_of, sample_value, slots_of, times_of, typical_values
+from pyomo_ctg.reading.series.clock import is_dated, model_clock
+from pyomo_ctg.reading.timeline import Timeline
 from pyomo_ctg.tolerances import SOLVER_INFINITY
 from pyomo_ctg.types import Expression
 
@@ -91,15 +93,33 @@ def _fixed_charge(constants: list[Expression], horizon: int) -> float:
     return regular + (rest[0] if len(rest) in (horizon, horizon + 1) else sum(rest) / horizon)
 
 
+def _usual_steps(timeline: Timeline) -> Callable[[float, bool], bool]:
+    """Tells whether a time lies in a step as long as the first, which is the one that recurs.
+
+    Unless a part spans the step that ends at its time, it may as well belong to the next.
+    """
+    labels = [timeline.labels[time] for time in timeline.grid]
+    clock = model_clock(labels) if all(map(is_dated, labels)) else None
+    is_timed = clock is not None and len(clock.counts) == len(labels)
+    lengths = np.diff(clock.counts if clock and is_timed else timeline.grid)
+    is_like = np.r_[True, np.isclose(lengths, lengths[0], _SAME, 0), True]
+
+    def is_usual(time: float, spans: bool) -> bool:
+        ending, starting = timeline.step_ending(time), timeline.step_starting(time)
+        return bool(is_like[ending + 1] and (spans or is_like[starting + 1]))
+
+    return is_usual
+
+
 def _varying(flat: FlatModel) -> list[str]:
     """The components whose numbers differ between steps of the same length."""
     timeline, typical = flat.timeline, typical_values(flat)
-    lengths = np.diff(timeline.grid)
+    is_usual = _usual_steps(timeline)
     values: dict[tuple, dict[int, float]] = defaultdict(lambda: defaultdict(float))
 
-    def add(name: str, shape: Hashable, time: float, value: float) -> None:
+    def add(name: str, shape: Hashable, time: float, value: float, *, spans: bool = False) -> None:
         step = timeline.step_ending(time)
-        if step < 0 or np.isclose(lengths[step], lengths[0], _SAME, 0):
+        if is_usual(time, spans):
             into = timeline.position(time) - timeline.position(timeline.grid[step + 1])
             values[name, shape, into][step] += value
 
@@ -127,6 +147,7 @@ def _varying(flat: FlatModel) -> list[str]:
                     shape,
                     time,
                     sum(abs(value - limit) for limit in limits) if limits else value,
+                    spans=len(set(times_of(part))) > 1,
                 )
     for symbol in flat.table.symbols:
         if (
@@ -142,7 +163,7 @@ def _varying(flat: FlatModel) -> list[str]:
                     symbol.time,
                     np.clip(side, -SOLVER_INFINITY, SOLVER_INFINITY),
                 )
-    _add_free_steps(flat, values)
+    _add_free_steps(flat, values, is_usual)
     found = []
     for (name, *_), by_step in values.items():
         own = np.array([by_step[step] for step in sorted(by_step)])
@@ -160,11 +181,15 @@ def _varying(flat: FlatModel) -> list[str]:
     return list(dict.fromkeys(found))
 
 
-def _add_free_steps(flat: FlatModel, values: Mapping[tuple, dict[int, float]]) -> None:
+def _add_free_steps(
+    flat: FlatModel,
+    values: Mapping[tuple, dict[int, float]],
+    is_usual: Callable[[float, bool], bool],
+) -> None:
     """A price of zero leaves no term behind, though the input is there."""
     steps: dict[Hashable, set[int]] = defaultdict(set)
     for symbol in flat.uses():
-        if symbol.role is Role.INPUT and symbol.time is not None:
+        if symbol.role is Role.INPUT and symbol.time is not None and is_usual(symbol.time, False):
             step = flat.timeline.step_ending(symbol.time)
             steps["cost", frozenset([(symbol.series, 0)]), frozenset()].add(step)
     for (_, shape, _), by_step in () if flat.timeline.continuous else values.items():
