@@ -13,6 +13,7 @@ from pyomo_ctg.surrogates.quadratic import Quadratic
 from pyomo_ctg.types import Pair
 
 _ROLLOUT_SHARE = 4  # one start in so many comes from a closed loop
+_SETTLING = 5  # times the usual steps of such a loop
 _KEEPING_REWARD = 1e-4  # of the largest curvature: enough to break a tie, and no more
 _BOX_POINTS = 1024  # enough to draw nearly every landing
 
@@ -22,6 +23,7 @@ class Rollouts:
 
     def __init__(self, lookahead: Lookahead, starts: Starts, rng: np.random.Generator) -> None:
         self.lookahead, self.starts, self.rng = lookahead, starts, rng
+        self.settles = False  # closed loops are fewer, and long enough for a slow plant to rest
 
     def draw(self, count: int) -> np.ndarray:
         return self.starts.draw(self.rng, count)
@@ -30,6 +32,7 @@ class Rollouts:
         """Mostly from the region, and the rest from closed loops that begin in it."""
         lookahead, lower, upper = self.lookahead, self.starts.lower, self.starts.upper
         length, reach = lookahead.effort.rollout_steps, upper - lower
+        length *= _SETTLING if self.settles and solver.is_compiled else 1
         current = self.draw(1 + count // (_ROLLOUT_SHARE * length))
         current[0] = self.starts.own
         visited = [current]

@@ -1,5 +1,7 @@
 """Forecasts, against direct solves of the user's own model with those values."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
@@ -9,6 +11,8 @@ from pyomo.contrib.mpc import TimeSeriesData
 from stores import RANGES, N, read_store, store
 
 import pyomo_ctg as ctg
+from pyomo_ctg.learning.sampling import Starts
+from pyomo_ctg.multistage.fingerprint import fingerprint
 
 
 def draws(count, names=RANGES, length=N):
@@ -181,3 +185,67 @@ def test_bad_forecasts(make, cause):
     m = store()
     with pytest.raises(ctg.ModelError, match=cause):
         read_store(m, parameters=make(m))
+
+
+def test_switch_on_a_forecast_is_part_of_the_fingerprint():
+    def prints(condition):
+        m = store()
+        m.cost.expr += sum(pyo.Expr_if(condition(m.demand[k]), 1, 0) * m.buy[k] for k in m.k)
+        return fingerprint(read_store(m, ["demand"]).staged, 1)["the objective"]
+
+    conditions = [
+        lambda d: d >= 0.5,
+        lambda d: d > 0.5,
+        lambda d: d <= 0.5,
+        lambda d: d == 0.5,
+        lambda d: d >= 0.6,
+        lambda d: pyo.inequality(0.2, d, 0.5),
+    ]
+    assert len(set(map(prints, conditions))) == len(conditions)
+    assert prints(lambda d: d >= 0.5) == prints(conditions[0])
+
+
+def test_samples_switch_hold_blocks_and_rest_at_the_ends_of_their_range():
+    starts = Starts(read_store(store(), ["target"]).staged, 1)
+    values = starts.draw(np.random.default_rng(0), 1000)[:, 1:]
+    at_an_end, changes = np.isin(values, RANGES["target"]), np.diff(values) != 0
+    assert (values.min(), values.max()) == RANGES["target"]
+    for kind in (
+        at_an_end.all(axis=1) & changes.any(axis=1),
+        at_an_end.any(axis=1) & ~at_an_end.all(axis=1),
+        ~at_an_end.any(axis=1) & ~changes.all(axis=1),
+        ~at_an_end.any(axis=1) & changes.all(axis=1),
+    ):
+        assert kind.mean() > 0.05
+
+
+@pytest.mark.filterwarnings("ignore:.*nominal MPC", "ignore:.*not provably convex")
+def test_weight_that_is_switched_on_and_off():
+    m = store(curvature=0)
+    m.busy = pyo.Param(m.k, initialize=1.0, mutable=True)
+    m.cost.expr += sum(0.5 * m.busy[k] * (m.level[k + 1] - 2) ** 2 for k in m.k)
+    m.cost.expr += sum(0.02 * m.buy[k] ** 2 for k in m.k)
+    problem = read_store(m, parameters=[ctg.Forecast(m.busy, 0, 1)])
+    controller = short(problem, learn(problem, "qp", budget=40))
+    days = [*np.tri(N), *(1 - np.tri(N)), np.full(N, 0.3)]
+    errors = [controller([0.7], day)[0] - direct_move(m, 0.7, {"busy": day}) for day in days]
+    assert np.abs(errors).mean() / 1.5 < 0.01
+
+
+@pytest.mark.parametrize("names", [["price"], ["price", "size"]])
+def test_milp_with_forecasts_goes_to_highs(names, capfd):
+    m = store(curvature=0)
+    m.size, m.on = pyo.Param(m.k, initialize=1.0, mutable=True), pyo.Var(m.k, domain=pyo.Binary)
+    m.lot = pyo.Constraint(m.k, rule=lambda m, k: m.buy[k] == m.size[k] * m.on[k])
+    forecasts = [ctg.Forecast(m.component(name), 0, 1.5) for name in names]
+    controller = full(ctg.Problem(m, m.t, [m.level], [m.on], parameters=forecasts, penalty=None))
+    assert controller.solver == "highs"
+    for level, data in draws(2, ["price"]):
+        data |= {"size": np.linspace(1.4, 0.7, N) if "size" in names else np.ones(N)}
+        costs = []
+        for on in itertools.product((0, 1), repeat=N):
+            bought = data["size"] * on
+            levels = [*itertools.accumulate(bought - 0.5, lambda x, d: 0.98 * x + d, initial=level)]
+            costs += [data["price"] @ bought] * bool(min(levels) >= 0 and max(levels) <= 4)
+        assert controller.solve([level], data).cost == pytest.approx(min(costs))
+    assert capfd.readouterr().out == ""

@@ -81,3 +81,27 @@ def test_decisions_after_an_outcome_get_a_kink_for_each():
     problem = read_store(m, ["price"], ctg.Uncertainty([m.error], [-0.4, 0.4]), robust_horizon=4)
     record = learn(problem, "qp", budget=10, validation=30).validation
     assert record.mean_error < 0.002 and record.nominal_error > 0.02
+
+
+def test_slow_plant_comes_to_rest_near_its_limit_where_the_full_tree_does():
+    """Most starts saturate the input, so only a long closed loop shows what branches add."""
+
+    def step(x, u, d=0.0):
+        return 0.93 * x[0] + 0.07 * x[1] + d, 0.7 * x[1] + 0.3 * u[0]
+
+    m, steps = pyo.ConcreteModel(), range(6)
+    m.t, m.d = pyo.RangeSet(0, 6), pyo.Param(initialize=0.0, mutable=True)
+    m.x, m.y = pyo.Var(m.t, bounds=(0, 1.05)), pyo.Var(m.t, bounds=(0, 1.2))
+    m.u, m.lags = pyo.Var(steps, bounds=(0, 1.04)), pyo.ConstraintList()
+    for t in steps:
+        for state, value in zip((m.x, m.y), step((m.x[t], m.y[t]), [m.u[t]], m.d)):
+            m.lags.add(state[t + 1] == value)
+    m.cost = pyo.Objective(expr=sum((m.x[t + 1] - 1) ** 2 + (m.u[t] - 1) ** 2 / 20 for t in steps))
+    noise = ctg.Uncertainty([m.d], [-0.03, 0.03])
+    problem = ctg.Problem(m, m.t, [m.x, m.y], [m.u], noise, robust_horizon=3)
+    learned = short(problem, learn(problem, "qp", budget=600))
+    ours, exact, nominal = (
+        ctg.simulate(own, [0.8, 0.8], 80, plant=step)["x"].iloc[-1]
+        for own in (learned, full(problem), full(problem.nominal()))
+    )
+    assert abs(ours - exact) < 0.04 * abs(nominal - exact)

@@ -8,7 +8,7 @@ import numpy as np
 
 from pyomo_ctg.errors import ModelError
 from pyomo_ctg.learning.dataset import Labels
-from pyomo_ctg.learning.defaults import LEAST_BUDGET
+from pyomo_ctg.learning.defaults import GOOD_ENOUGH, LEAST_BUDGET
 from pyomo_ctg.learning.fit.base import FitContext, Fitter
 from pyomo_ctg.learning.fit.cuts import REGRESSED
 from pyomo_ctg.learning.fit.qp.inner import duals_at
@@ -16,6 +16,7 @@ from pyomo_ctg.learning.fit.qp.nominal import nominal_tail
 from pyomo_ctg.learning.fit.qp.pruning import pruned
 from pyomo_ctg.learning.fit.qp.start import untrained
 from pyomo_ctg.learning.fit.qp.training import Targets, train
+from pyomo_ctg.learning.fit.qp.weights import with_weights_as_prices
 from pyomo_ctg.learning.fit.sensitivity import move_sensitivity
 from pyomo_ctg.learning.fit.tangents import approximation, feasibility_cuts
 from pyomo_ctg.learning.fit.targets import lowered_feasibility_cuts, sample_weights, value_part
@@ -35,6 +36,7 @@ _STEPS_PER_LABEL, _LEAST_STEPS, _MOST_STEPS = 2, 500, 3000  # of Adam
 _DRAFT = 0.3  # of those steps, and of the probes
 _UNSEEN = 8  # one label in so many is kept out of training, to tell when pruning must stop
 _EXACT = 1e-4  # an untrained QP with a smaller error in the move is left as it is
+_CLEARLY = 0.5  # of the untrained QP's error at the labels: a few monitored states may miss that
 _USUAL_SLIP = 1.0  # of a typical gradient
 _MOST_PROBES = 18_000  # each takes two steps with a QP that is not yet pruned, which is slow
 _MOST_PROBED_ROWS = 800  # with more, the probes would take longer than the labels did
@@ -56,6 +58,8 @@ class QPFitter(Fitter):
         problem, cut = context.rollouts.lookahead.problem, self.prior.steps
         self._parameters = problem.stages[cut].parameter_count
         points = _typical_points(context.rollouts, self.prior.quadratic)
+        if (priced := with_weights_as_prices(problem, cut)) is not None:
+            problem, self.prior = priced, dataclasses.replace(self.prior, is_priced=True)
         tail = nominal_tail(problem, cut, points)
         is_linear = self.prior.is_convex or self.prior.is_priced
         if tail.is_regularised and is_linear:
@@ -67,6 +71,8 @@ class QPFitter(Fitter):
         # No sample of forecasts is wide enough to show that a limit will never bind.
         keeps_all = bool(problem.loop.forecasts) or not is_branched
         self._start, stiff = untrained(tail, points, is_branched=is_branched, keeps_all=keeps_all)
+        # The branches matter most where a plant rests near a limit, which few starts are.
+        self._is_branched = context.rollouts.settles = is_branched
         self._kept, own = stiff * keeps_all, self._start
         self._stiff = QP(own.slopes[:stiff], own.coupling[:stiff], own.bias[:stiff])
 
@@ -94,7 +100,9 @@ class QPFitter(Fitter):
     def _train(self, labels: Labels, guide: Approximation, *, is_final: bool) -> Approximation:
         samples, rng, error = labels.samples, self.context.rollouts.rng, self.context.error
         stiff = self._with(self._stiff, samples)
-        if error(stiff) <= _EXACT or not value_part(self.prior, samples.solved)[1].any():
+        if (not self._is_branched and error(stiff) <= _EXACT) or not value_part(
+            self.prior, samples.solved
+        )[1].any():
             return stiff
         share = 1.0 if is_final else _DRAFT
         probes = share * _MOST_PROBES if len(self._start.bias) <= _MOST_PROBED_ROWS else 0
@@ -111,9 +119,13 @@ class QPFitter(Fitter):
         else:
             qp = train(units.scaled(self._start), targets, int(share * steps), rng)
         # A few monitored states can mislead, as where an LP has a tie, so the labels must agree.
-        if targets.error(qp) >= targets.error(units.scaled(self._stiff)):
+        ours, theirs = targets.error(qp), targets.error(units.scaled(self._stiff))
+        if ours >= theirs:
             return stiff
-        return min(self._with(units.unscaled(qp), samples), stiff, key=error)
+        trained = self._with(units.unscaled(qp), samples)
+        if ours < _CLEARLY * theirs and error(trained) <= GOOD_ENOUGH:
+            return trained
+        return min(trained, stiff, key=error)
 
 
 def _without_conflicts(targets: Targets, start: QP) -> Targets:

@@ -25,6 +25,7 @@ from pyomo_ctg.tolerances import SAME_VALUE, TINY
 _LEAST_CURVATURE = 5e-4  # of the pull on a decision: more would shift the move, less be too stiff
 _MOST_GROWTH = 3  # in the number of decisions, for giving each outcome its own
 _TANGENTS = 24  # points at which a quadratic row is replaced by its tangent
+_OPTIMA = 200  # among which those are chosen
 
 
 @dataclass(frozen=True)
@@ -135,13 +136,26 @@ def _without_squares(program: Program, points: np.ndarray) -> Program:
     )
     flat = dataclasses.replace(program, factors=program.factors[:0], owners=program.owners[:0])
     flat = flat.part(is_flat, np.ones(len(program.linear), bool))
-    for point in points[:_TANGENTS]:
+    optima = []
+    for point in points[:_OPTIMA]:
         with contextlib.suppress(SolveError):
-            roots = solver.solve(point).outputs
-            twice = sparse.csr_matrix(
-                (2 * roots, (program.owners, squares)), (len(is_flat), len(squares))
-            )
-            rows = (program.rows + twice @ program.factors)[~is_flat]
-            upper = program.upper + np.bincount(program.owners, roots**2, len(is_flat))
-            flat = flat.with_rows(rows, program.lower[~is_flat], upper[~is_flat])
+            optima.append(solver.solve(point).outputs)
+    for roots in _far_apart(np.reshape(optima, (-1, len(squares))), program.owners):
+        twice = sparse.csr_matrix(
+            (2 * roots, (program.owners, squares)), (len(is_flat), len(squares))
+        )
+        rows = (program.rows + twice @ program.factors)[~is_flat]
+        upper = program.upper + np.bincount(program.owners, roots**2, len(is_flat))
+        flat = flat.with_rows(rows, program.lower[~is_flat], upper[~is_flat])
     return flat
+
+
+def _far_apart(roots: np.ndarray, owners: np.ndarray) -> np.ndarray:
+    """For each quadratic row, the optima that leave the least room between its tangents."""
+    chosen = np.zeros((min(_TANGENTS, len(roots)), len(owners)))
+    for is_own in (owners == owner for owner in np.unique(owners)):
+        own, distances = roots[:, is_own], np.full(len(roots), np.inf)
+        for tangent in chosen:
+            tangent[is_own] = farthest = own[distances.argmax()]
+            distances = np.minimum(distances, np.linalg.norm(own - farthest, axis=1))
+    return chosen
