@@ -82,11 +82,23 @@ def batch():
     return lambda: controller.batch(np.linspace(-1, 1, 200))
 
 
+def shared_controller():
+    controller = full(read(integrator(70)))
+    return lambda: controller([1.0])
+
+
+def through_pyomo():
+    controller = full(read(integrator()), solver="highs")
+    return lambda: controller([1.0])
+
+
 def compiling():
     return lambda: numba.njit(lambda x: x + 1)(1)
 
 
-@pytest.mark.parametrize("make", [ipopt, new_controller, batch, compiling])
+@pytest.mark.parametrize(
+    "make", [ipopt, new_controller, batch, shared_controller, through_pyomo, compiling]
+)
 def test_child_does_what_other_threads_are_doing(make):
     full(read(integrator()))
     work = make()

@@ -15,6 +15,7 @@ from plants import full, integrator, learn, read
 
 import pyomo_ctg as ctg
 from pyomo_ctg.interrupts import keep_interrupts
+from pyomo_ctg.multistage.translation import hessian_at, jacobian_at
 
 
 @pytest.fixture(autouse=True)
@@ -99,6 +100,14 @@ def test_a_pyomo_solver_is_interrupted_and_no_fallback_hides_it(catch, monkeypat
     monkeypatch.setattr("pyomo_ctg.solvers.pyomo_route.calls._is_new", lambda _: catch())
     with pytest.raises(KeyboardInterrupt):
         controller([1.0])
+
+
+@pytest.mark.parametrize("derive", [hessian_at, lambda cost, x: jacobian_at([cost], x)])
+def test_derivatives_are_interrupted(derive, monkeypatch):
+    m = integrator()
+    monkeypatch.setattr("pyomo_ctg.multistage.translation._at_values", lambda *_: dropped())
+    with pytest.raises(KeyboardInterrupt):
+        derive(m.cost.expr, [*m.x.values(), *m.u.values()])
 
 
 def test_the_handlers_of_the_program_decide():

@@ -22,6 +22,7 @@ from pyomo_ctg.errors import (
     briefly,
     listing,
 )
+from pyomo_ctg.forks import delay_forks
 from pyomo_ctg.multistage.readout import Readout
 from pyomo_ctg.multistage.tree import first_moves, spans_of
 from pyomo_ctg.reading.problem import Problem
@@ -303,7 +304,7 @@ class Controller:
         problem, (lower, upper) = self._staged, self._region
         in_region = bool(((lower <= arguments) & (arguments <= upper)).all())
         try:
-            with self._lock:
+            with delay_forks(), self._lock:
                 solution = self._solver.solve(arguments)
         except SolveError as error:
             if self._fallback is None:

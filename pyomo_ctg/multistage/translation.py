@@ -16,6 +16,7 @@ from pyomo.core.expr import numeric_expr as nodes
 from pyomo.core.expr import relational_expr as relations
 
 from pyomo_ctg.errors import ModelError
+from pyomo_ctg.interrupts import keep_interrupts
 from pyomo_ctg.multistage.expressions import additive_terms, is_number, leaves
 from pyomo_ctg.types import Expression
 
@@ -155,12 +156,14 @@ def _taylor(node: Expression, places: dict[int, int]) -> Expression:
     return total
 
 
+@keep_interrupts()
 def jacobian_at(expressions: Sequence[Expression], variables: Sequence[VarData]) -> np.ndarray:
     """A row of slopes for each expression, at the values of the variables."""
     symbols, column = to_casadi(expressions, variables, locally=True)
     return _at_values(casadi.jacobian(column, symbols), symbols, variables)
 
 
+@keep_interrupts()
 def hessian_at(expression: Expression, variables: Sequence[VarData]) -> np.ndarray:
     symbols, column = to_casadi(list(additive_terms(expression)), variables, locally=True)
     return _at_values(casadi.hessian(casadi.sum1(column), symbols)[0], symbols, variables)

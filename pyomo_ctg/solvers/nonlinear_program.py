@@ -17,6 +17,7 @@ from pyomo.repn import generate_standard_repn
 from pyomo.repn.standard_repn import StandardRepn
 from scipy import sparse
 
+from pyomo_ctg.interrupts import keep_interrupts
 from pyomo_ctg.multistage.expressions import additive_terms, degree, leaves
 from pyomo_ctg.multistage.translation import to_casadi
 from pyomo_ctg.multistage.tree import Span
@@ -45,6 +46,7 @@ class NonlinearProgram:
         rows = constant(matrices.rows) @ v + constant(self.places()) @ terms
         return casadi.densify(cost), casadi.densify(rows)
 
+    @keep_interrupts()
     def expanded_at(self, point: np.ndarray) -> Program:
         """The rows to first order about a value of ``v``, and the cost to second."""
         v = casadi.SX.sym("v", len(point))

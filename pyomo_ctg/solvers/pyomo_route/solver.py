@@ -14,6 +14,7 @@ import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
 
 from pyomo_ctg.errors import InfeasibleError, SolveError, listing
+from pyomo_ctg.forks import delay_forks
 from pyomo_ctg.solvers.base import ParametricSolver, Solution
 from pyomo_ctg.solvers.convex.matrix import MatrixSolver
 from pyomo_ctg.solvers.extraction import NoMatrixFormError, extract, sole_objective
@@ -97,7 +98,7 @@ class PyomoSolver(ParametricSolver):
         return self.solve_from(arguments, None)
 
     def solve_from(self, arguments: np.ndarray, restart: np.ndarray | None) -> Solution:
-        with PYOMO_LOCK:
+        with delay_forks(), PYOMO_LOCK:
             return self._solve(arguments, restart)
 
     def _solve(self, arguments: np.ndarray, start: np.ndarray | None) -> Solution:
