@@ -10,6 +10,7 @@ import numpy as np
 
 from pyomo_ctg.learning.adaptive import AdaptiveSampler, Sampled, Stop
 from pyomo_ctg.learning.dataset import Labels
+from pyomo_ctg.learning.defaults import TOLERANCE
 from pyomo_ctg.learning.fit.base import Fitter
 from pyomo_ctg.learning.fit.pruning import prune
 from pyomo_ctg.learning.oracles.oracle import Oracle
@@ -54,7 +55,9 @@ def refine(
     labels = sampler.run(labels, guided).labels.checked()
     progress.show("Fitting")
     fit, error = fitter.draft(labels), fitter.context.error
-    if error(fit) > stop.tolerance and labels.spent < stop.budget:
+    # The monitored states may all be far from where the plant comes to rest.
+    is_unproven = sampler.rollouts.settles and stop.tolerance <= TOLERANCE
+    if (is_unproven or error(fit) > stop.tolerance) and labels.spent < stop.budget:
         progress.show("Labelling")
         labels = sampler.follow(labels, fit, stop.budget - labels.spent)
         progress.show("Fitting")
