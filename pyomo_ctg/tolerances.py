@@ -5,5 +5,4 @@ NEGLIGIBLE = 1e-12  # beside numbers of order one: the rounding of a few thousan
 SAME_VALUE = 1e-9  # relative: two ways of computing one number agree to this
 SOLVER_ACCURACY = 1e-6  # by which a solver's optimum may be off, in units of order one
 IN_DOMAIN = 1e-7  # by which a point may pass a feasibility cut, whose slope is of order one
-NO_BOUND = 1e8  # from here on, a bound or a range may only stand for none
 SOLVER_INFINITY = 1e30  # what DAQP takes for no limit

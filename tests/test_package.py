@@ -110,9 +110,7 @@ def test_idaes_flowsheet_from_problem_to_closed_loop():
 
 @pytest.mark.slow
 @pytest.mark.needs("cc")
-@pytest.mark.parametrize(
-    "path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem
-)
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
 def test_notebook_runs_and_asserts_its_result(path):
     notebook = nbformat.read(path, as_version=4)
     code = [cell for cell in notebook.cells if cell.cell_type == "code"]

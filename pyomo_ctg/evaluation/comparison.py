@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -214,8 +216,8 @@ def _closed_loops(
 ) -> dict[str, pd.DataFrame]:
     loops = {}
     for name, controller in controllers.items():
-        try:
+        # A loop that fails is counted as that. No longer series can be given here.
+        with contextlib.suppress(SolveError, ModelError), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The forecast .* stands still")
             loops[name] = simulate(controller, start, steps, plant=problem, seed=seed)
-        except (SolveError, ModelError):
-            continue  # counted as a failure
     return loops

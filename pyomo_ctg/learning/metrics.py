@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 
 from pyomo_ctg.multistage.model import StagedModel
-from pyomo_ctg.tolerances import NO_BOUND
 
 
 def move_ranges(problem: StagedModel, moves: np.ndarray) -> np.ndarray:
@@ -13,8 +12,8 @@ def move_ranges(problem: StagedModel, moves: np.ndarray) -> np.ndarray:
     lower, upper = problem.input_bounds
     moves = moves[np.isfinite(moves).all(axis=1)]
     seen = np.ptp(moves, axis=0) if len(moves) else np.zeros(len(lower))
-    ranges = np.where(upper - lower < NO_BOUND, upper - lower, seen)
-    return np.where(ranges > 0, ranges, 1.0)
+    ranges = np.where(upper - lower < np.inf, upper - lower, seen)
+    return np.where(ranges > 0, ranges, [problem.units.spans[n][1] for n in problem.input_names])
 
 
 def move_errors(moves: np.ndarray, exact: np.ndarray, ranges: np.ndarray) -> np.ndarray:

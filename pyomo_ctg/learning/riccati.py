@@ -160,7 +160,7 @@ class _Frame:
     """The point about which stages are expanded, and the unit of each variable."""
 
     def __init__(self, problem: StagedModel, setpoint: Mapping[int, float]) -> None:
-        self.fill, self.setpoint, self.ranges = problem.table.fill, setpoint, problem.typical()
+        self.fill, self.setpoint, self.ranges = problem.table.fill, setpoint, problem.units.spans
         self.scratch = pyo.Var(pyo.Any, dense=False)
         self.scratch.construct()
 
@@ -168,7 +168,7 @@ class _Frame:
         return self.setpoint.get(symbol.number, self.ranges.get(symbol.series, (0.0,))[0])
 
     def unit(self, symbol: Symbol) -> float:
-        return self.ranges.get(symbol.series, (0, 0))[1] or max(abs(self.centre(symbol)), 1.0)
+        return self.ranges.get(symbol.series, (0.0, 1.0))[1]
 
     def variables(self, symbols: Sequence[Symbol]) -> dict[Symbol, Expression]:
         for symbol in symbols:
@@ -179,7 +179,9 @@ class _Frame:
         self, rows: Sequence[Row], values: Mapping[Symbol, Expression], symbols: Sequence[Symbol]
     ) -> np.ndarray:
         residuals = [self.fill(row.body, values) - row.upper for row in rows if row.is_equality]
-        return self.first_order(residuals, symbols)
+        matrix = self.first_order(residuals, symbols)
+        sizes = np.abs(matrix[:, :-1]).max(axis=1, initial=0)
+        return matrix[sizes > 0] / sizes[sizes > 0, None]
 
     def first_order(self, expressions: list[Expression], symbols: Sequence[Symbol]) -> np.ndarray:
         slopes = jacobian_at(expressions, [self.scratch[symbol.number] for symbol in symbols])

@@ -38,6 +38,22 @@ def leaves(expression: Expression) -> list[Expression]:
     return list(found.values())
 
 
+def extent(expression: Expression) -> tuple[int, int]:
+    """How deep an expression is, and its nodes with each shared part counted at every use."""
+    found: dict[int, tuple[int, int]] = {}
+    pending = [expression]
+    while pending:
+        node = pending[-1]
+        args = () if is_number(node) or not node.is_expression_type() else node.args
+        inner = [arg for arg in args if not is_number(arg) and arg.is_expression_type()]
+        if waiting := [arg for arg in inner if id(arg) not in found]:
+            pending += waiting
+            continue
+        depths, counts = zip((0, 0), *(found[id(arg)] for arg in inner))
+        found[id(pending.pop())] = 1 + max(depths), len(args) + sum(counts)
+    return found[id(expression)]
+
+
 def substitute(expression: Expression, replace: Callable[[Expression], Expression]) -> Expression:
     """A copy with each leaf replaced, constants folded and named Expressions written out."""
     if is_number(expression):

@@ -14,11 +14,11 @@ from pyomo_ctg.multistage.convexity import Convexity, classify
 from pyomo_ctg.multistage.loop import ClosedLoop
 from pyomo_ctg.multistage.regions import Box
 from pyomo_ctg.multistage.stage import Implied, Stage, Symbol, SymbolTable
+from pyomo_ctg.multistage.units import Units
 from pyomo_ctg.types import Label, Pair
 
-_WIDEST_RANGE = 1e6  # bounds further apart say nothing of where a variable typically is
-_ROUNDING = 1e-6  # of a solver, in a limit on a variable of order one
-_RESOLVED_COST = 1e-2  # a slack that costs less than this may be a solver's rounding
+_ROUNDING = 1e-6  # of a solver, in the unit of a limit
+_RESOLVED_COST = 1e-4  # of the cost's unit: a slack that costs less may be a solver's rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +41,7 @@ class StagedModel:
     loop: ClosedLoop
     costly_signs: Mapping[str, str]  # rows whose sign the penalty could not hold, and the variable
     corrections: Sequence[str]  # what files of format version 1 may have been misread in
+    units: Units
     wide_bounds: Sequence[str]  # states whose region comes from bounds that may stand for none
     unsimplified: StagedModel | None = None  # an equivalent reading, which such files may fit
     _classes: dict[int, Convexity] = field(default_factory=dict, init=False, repr=False)
@@ -126,22 +127,18 @@ class StagedModel:
         return np.where(reaches, lower, -np.inf), np.where(reaches, upper, np.inf)
 
     def typical(self) -> dict[str, tuple[float, float]]:
-        """The middle and the half-width of each state, input and parameter that has a range."""
-        found = {}
-        for box in (self.state_bounds, self.region, self.input_bounds, self.parameter_region):
-            for name, low, high in zip(box.names, box.lower.tolist(), box.upper.tolist()):
-                if high - low < (np.inf if box is self.region else _WIDEST_RANGE):
-                    found[name] = (low + high) / 2, (high - low) / 2 or abs(low)
-        return found
+        """The centre and the half-width of each state, input and parameter."""
+        names = (*self.state_names, *self.input_names, *self.parameter_names)
+        return {name: self.units.spans[name] for name in names}
 
     def tolerance(self) -> float:
         """A violation below this is a solver's rounding.
 
-        It shrinks with the narrowest state, as far as the penalty lets a solver resolve slacks.
+        It follows the narrowest limit, as far as the penalty lets a solver resolve the others.
         """
-        widths = self.region.upper - self.region.lower
-        narrowest = float(min([1.0, *widths[widths > 0]]))
-        return min(_ROUNDING, max(_ROUNDING * narrowest, _RESOLVED_COST / (self.penalty or 1.0)))
+        narrowest, widest = self.units.limits
+        resolved = _RESOLVED_COST * self.units.cost / self.penalty if self.penalty else np.inf
+        return float(np.clip(resolved, _ROUNDING * narrowest, _ROUNDING * widest))
 
     def count_nodes(self, start: int, stop: int) -> int:
         return 1 + sum(self._widths(start, stop))

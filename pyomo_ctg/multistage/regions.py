@@ -49,6 +49,11 @@ class Box:
                 )
         return cls(tuple(names), lower, upper)
 
+    def part(self, names: Sequence[str]) -> Box:
+        place = {name: i for i, name in enumerate(self.names)}
+        own = [place[name] for name in names]
+        return Box(tuple(names), self.lower[own], self.upper[own])
+
     def __iter__(self) -> Iterator[np.ndarray]:
         return iter((self.lower, self.upper))
 

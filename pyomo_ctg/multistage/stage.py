@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import enum
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -9,6 +10,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.base.var import VarData
+from pyomo.repn import generate_standard_repn
 
 from pyomo_ctg.multistage.expressions import additive_terms, degree, evaluate, leaves, substitute
 from pyomo_ctg.types import Expression
@@ -16,6 +18,7 @@ from pyomo_ctg.types import Expression
 Path = tuple[tuple[str, tuple], ...]  # the name and index of each component on the way down
 
 NO_LIMIT = 1e19  # solvers take a limit from here on as infinite, or fail on it
+_NUDGE = 1e-5  # of a value, for a difference quotient
 
 
 class Role(enum.Enum):
@@ -38,10 +41,12 @@ class Symbol:
     value: float | None = None
     lower: float = -np.inf
     upper: float = np.inf
+    scale: float | None = None  # one over the user's scaling_factor
     integer: bool = False
     signed: bool = False  # its domain, and not only a bound, keeps it on one side of zero
     blocked: bool = False  # one value for several steps; ``time`` is where the first begins
-    derivative: bool = False
+    kind: str | None = None  # "Var" or "Param" in the user's model; None if a pass has added it
+    derivative_of: str | None = None  # a series
     differential: bool = False  # it has a derivative in time
     allowance: bool = False  # what is left of a budget: it may be understated, never to any gain
     step: int = -1  # -1 is before the first outcome
@@ -108,6 +113,30 @@ class SymbolTable:
             else:
                 curved.update(inside)
         return {symbol: a for symbol, a in slopes.items() if a and symbol not in curved}
+
+    def gradient(
+        self, expression: Expression, point: Mapping[Symbol, float]
+    ) -> dict[Symbol, float]:
+        """The slope in each symbol, data included. Term by term, so that none drowns another."""
+        found = dict.fromkeys(self.inside(expression), 0.0)
+        for term in additive_terms(expression):
+            own = {symbol: point[symbol] for symbol in self.inside(term)}
+            for symbol in own:
+                found[symbol] += self._slope(term, own, symbol)
+        return found
+
+    def _slope(self, term: Expression, point: dict[Symbol, float], symbol: Symbol) -> float:
+        value = point[symbol]
+        if len(point) == degree(term) == 1:
+            return self.evaluate(term, {symbol: 1.0}) - self.evaluate(term, {symbol: 0.0})
+        with contextlib.suppress(ArithmeticError, ValueError, TypeError):
+            own = self.fill(term, point | {symbol: self.spare(0)}) if degree(term) <= 2 else term
+            if degree(own) <= 2:
+                form = generate_standard_repn(own)
+                return sum(form.linear_coefs) + 2 * value * sum(form.quadratic_coefs)
+        nudge = _NUDGE * (abs(value) or min(symbol.upper - symbol.lower, 1.0) or 1.0)
+        above, below = (self.evaluate(term, point | {symbol: value + s * nudge}) for s in (1, -1))
+        return (above - below) / (2 * nudge)
 
     def spare(self, number: int) -> VarData:
         """A free variable, to ask how an expression depends on data."""

@@ -36,6 +36,11 @@ def determine(rows: Sequence[Row], unknowns: Iterable[Symbol]) -> Determination:
     )
 
 
+def rank(rows: Sequence[Row], unknowns: Sequence[Symbol]) -> int:
+    """How many of the rows can each be given an unknown of its own."""
+    return int(np.sum(maximum_bipartite_matching(incidence(rows, unknowns)) >= 0))
+
+
 def solution_order(
     rows: Sequence[Row], unknowns: Iterable[Symbol]
 ) -> list[tuple[list[Row], list[Symbol]]]:

@@ -21,6 +21,7 @@ from pyomo_ctg.types import Component, Expression
 MAX_NODES = 100_000
 VARIABLES_PER_NODE = 20  # so by default two million, which take about 4 GB in Pyomo
 _HOLDS = 1e-9  # by which a row without variables may be off
+_INSIDE = 0.01  # of a state's unit, as Ipopt's bound_frac
 
 Span = tuple[VarData, float, float]  # a variable, its typical value and how far it typically moves
 
@@ -152,6 +153,20 @@ def spans_of(model: BlockData, problem: StagedModel) -> list[Span]:
     return spans
 
 
+def _interior(problem: StagedModel) -> dict[str, tuple[float, float]]:
+    """Where a state's copies may start.
+
+    A solver starts inside hard bounds, where a root or a logarithm has a slope. It would not do so
+    for a bound that has been made soft.
+    """
+    margins = _INSIDE * np.array([problem.units.spans[name][1] for name in problem.state_names])
+    lower, upper = problem.state_bounds
+    margins = np.minimum(margins, (upper - lower) / 2)
+    return dict(
+        zip(problem.state_names, zip((lower + margins).tolist(), (upper - margins).tolist()))
+    )
+
+
 class _Grower:
     def __init__(self, tree: BlockData, problem: StagedModel) -> None:
         self.tree, self.table = tree, problem.table
@@ -163,6 +178,7 @@ class _Grower:
         self.copies: dict[int, list] = {}  # the Vars of each symbol, by its number
         tree.copies = self.copies
         self.fallback = dict(zip(problem.state_names, np.clip(0.0, *problem.region).tolist()))
+        self.interior = _interior(problem)
 
     def plant(self, stage: Stage, depth: int) -> Node:
         values = {s: self._variable(s, 0) for s in stage.arguments + stage.implied.variables}
@@ -226,6 +242,9 @@ class _Grower:
         if symbol.integer:
             variable.domain = pyo.Integers
         value = self.fallback.get(symbol.series) if symbol.value is None else symbol.value
+        if symbol.step >= 0 and symbol.series in self.interior:
+            low, high = self.interior[symbol.series]
+            value = min(max(value or 0.0, low), high)
         variable.set_value(value, skip_validation=True)
         self.copies.setdefault(symbol.number, []).append(variable)
         return variable

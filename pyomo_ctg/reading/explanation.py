@@ -51,7 +51,7 @@ def explain(reading: Reading) -> str:
         s
         for stage in stages
         for s in stage.variables
-        if s in reading.written.bounds and np.isfinite([s.lower, s.upper]).any()
+        if s in reading.bounds and np.isfinite([s.lower, s.upper]).any()
     ]
     hard = [
         *(_label(row) for row in limits if not row.soft),
@@ -62,7 +62,7 @@ def explain(reading: Reading) -> str:
     unbounded = {
         f"{s.name} (bounds)"
         for s in first.incoming
-        if np.isinf(reading.written.bounds.get(s, np.inf)).all()
+        if np.isinf(reading.bounds.get(s, np.inf)).all()
     }
     for name, reason in account.set_aside.items():
         if name not in unbounded:
@@ -73,6 +73,10 @@ def explain(reading: Reading) -> str:
             f"{model.times[1]}"
         ],
         "Measured state": [_names(first.incoming[:count])],
+        "Held in the model by": [
+            f"{state.series}: {account.holders[state].description}"
+            for state in first.incoming[:count]
+        ],
         "Parameters": _parameters(model),
         "The move": [_names(model.moves) or "none: every decision sees its outcome first"],
         "Also decided before the first outcome": [

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from pyomo_ctg.errors import ModelWarning
@@ -12,7 +13,7 @@ from pyomo_ctg.multistage.loop import Slot, Trajectory
 from pyomo_ctg.multistage.stage import Path, Role, Row, Symbol, SymbolTable, Term
 from pyomo_ctg.reading.indexing import Indexing
 from pyomo_ctg.reading.timeline import Timeline
-from pyomo_ctg.types import Expression
+from pyomo_ctg.types import Component, Expression
 
 Part = Row | Term
 
@@ -21,12 +22,21 @@ INITIAL_CONDITION = "gives way to the measured state"
 MEASURED = "limits only what is measured"
 
 
+@dataclass(frozen=True)
+class Holder:
+    """What gives a measured state its value in the user's model."""
+
+    description: str
+    rows: frozenset[str] | None = None  # if a datum is the state only in these constraints
+
+
 @dataclass
 class Account:
     """What the passes did, from which the reading is checked and explained."""
 
     set_aside: dict[str, str] = field(default_factory=dict)  # why a row or a bound is left out
     meanings: dict[Symbol, Expression] = field(default_factory=dict)  # of symbols added or removed
+    holders: dict[Symbol, Holder] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     corrections: list[str] = field(default_factory=list)  # see StagedModel
@@ -37,9 +47,22 @@ class Account:
         self.notes.append(note)
         self.corrections.append(note)
 
+    def warn_of(self, message: str) -> None:
+        if message not in self.warnings:
+            self.warnings.append(message)
+
     def warn(self, stacklevel: int) -> None:
         for message in self.warnings:
             warnings.warn(message, ModelWarning, stacklevel=stacklevel + 1)
+
+
+@dataclass(frozen=True)
+class Initial:
+    """What the user has said to hold the measured states."""
+
+    data: dict[str, Symbol] = field(default_factory=dict)  # the value of each, by its series
+    own: set[str] = field(default_factory=set)  # states that their own first value holds
+    conditions: set[str] = field(default_factory=set)  # the names of rows that give way
 
 
 @dataclass(frozen=True)
@@ -73,6 +96,17 @@ class FlatModel:
     constants: dict[str, dict[str, float]] = field(default_factory=dict)  # by where they are used
     fixed_times: dict[str, set[float]] = field(default_factory=dict)
     moving_bounds: dict[tuple[Symbol, str], float] = field(default_factory=dict)
+    data: dict[str, dict[int, Component]] = field(
+        default_factory=dict
+    )  # its scalars, by owner and id
+    times_reading: Callable[[int], set[float]] = lambda _: set()  # of such a datum
+    watched: dict[Symbol, int] = field(default_factory=dict)  # data that may hold a state, with ids
+    # Bounds that read such data: the variable, the side, the limit and the symbols in it.
+    watched_bounds: list[tuple[Symbol, str, Expression, set[Symbol]]] = field(default_factory=list)
+    measured: set[Symbol] = field(default_factory=set)  # the first states, and what they determine
+    unheld: set[Symbol] = field(default_factory=set)  # those that the model leaves free
+    left_out: list[str] = field(default_factory=list)  # states that were not listed
+    initial: Initial = field(default_factory=Initial)
     origins: dict[Symbol, tuple[str, float]] = field(
         default_factory=dict
     )  # of one-point parameters

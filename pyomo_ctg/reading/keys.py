@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
@@ -20,39 +20,54 @@ def as_keys(keys: Keys) -> list[Keys]:
     """A list of keys, also when a single one is given."""
     if keys is None:
         return []
-    single = (str, ComponentBase, IndexedComponent_slice, pyo.ComponentUID, int, float)
+    single = (str, Members, ComponentBase, IndexedComponent_slice, pyo.ComponentUID, int, float)
     return [keys] if isinstance(keys, single) else list(keys)
 
 
-def scalars(model: BlockData, keys: Keys, what: str) -> list[Component]:
-    """Every scalar Var or Param that the keys name, in order."""
+class Members(list):
+    """The scalars that one key has named. It prints as that key did."""
+
+    def __init__(self, members: Iterable[Component], key: Keys) -> None:
+        super().__init__(members)
+        self.name = str(key)
+
+    def __str__(self) -> str:
+        return self.name
+
+
+def scalars(
+    model: BlockData, keys: Keys, what: str, kinds: tuple[type, ...] = (pyo.Var, pyo.Param)
+) -> list[Component]:
+    """Every scalar of these kinds that the keys name, in order."""
     found = []
     for key in as_keys(keys):
-        members = list(_expand(model, key, what))
+        members = list(_expand(model, key, what, kinds))
         if not members:
             raise ModelError(f"'{key}' in {what} names nothing in the model. Check the name.")
         found += members
     return found
 
 
-def _expand(model: BlockData, key: Keys, what: str) -> Iterator[Component]:
+def _expand(model: BlockData, key: Keys, what: str, kinds: tuple) -> Iterator[Component]:
     if isinstance(key, str | pyo.ComponentUID):
         for component in pyo.ComponentUID(key).list_components(model):
-            yield from _expand(model, component, what)
+            yield from _expand(model, component, what, kinds)
     elif isinstance(key, IndexedComponent_slice):
         for component in key.duplicate():
-            yield from _expand(model, component, what)
+            yield from _expand(model, component, what, kinds)
+    elif isinstance(key, Members):
+        yield from key
     elif isinstance(key, int | float):
         raise ModelError(
             f"{what} holds the number {key}. If it is a member of an immutable Param, {_IMMUTABLE}"
         )
-    elif getattr(key, "ctype", None) not in (pyo.Var, pyo.Param):
+    elif getattr(key, "ctype", None) not in kinds:
         raise ModelError(f"'{key}' in {what} is neither a Var nor a Param. Pass one of those.")
     elif key.ctype is pyo.Param and not getattr(key.parent_component(), "mutable", True):
         raise ModelError(f"'{key.name}' in {what} is an immutable Param, so {_IMMUTABLE}")
     elif key.is_indexed():
         for member in key.values():
-            yield from _expand(model, member, what)
+            yield from _expand(model, member, what, kinds)
     elif key.model() is not model.model():
         raise ModelError(f"'{key.name}' in {what} belongs to another model. Pass this model's own.")
     else:

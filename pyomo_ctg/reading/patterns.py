@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
+import contextlib
+import itertools
 import zlib
 from collections import Counter, defaultdict
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from typing import TypeVar
 
 import numpy as np
 
+from pyomo_ctg.multistage.expressions import linear_coefficient
 from pyomo_ctg.multistage.loop import Slot
 from pyomo_ctg.multistage.stage import Role, Row, Symbol
 from pyomo_ctg.reading.flat import FlatModel, Part
+from pyomo_ctg.tolerances import SAME_VALUE
 
-_NUDGE = 1e-5  # of a value, for a difference quotient
-_SAME_SLOPE = 1e-4  # relative; it allows for the rounding in that quotient
+_SAME_SLOPE = 1e-4  # relative; it allows for the rounding in a difference quotient
 _Part = TypeVar("_Part", bound=Part)
 
 
@@ -102,16 +105,36 @@ def sample_value(symbol: Symbol, slot: Hashable, typical: Mapping[str, float]) -
 
 
 def typical_values(flat: FlatModel) -> dict[str, float]:
-    return {symbol.series: symbol.value for symbol in reversed(flat.table.symbols) if symbol.value}
+    """A value of each series that is not zero: its own, or else one within its bounds."""
+    symbols = flat.table.symbols[::-1]
+    inner = {s.series: (s.lower + 3 * s.upper) / 4 for s in symbols if s.upper - s.lower < np.inf}
+    return {series: v for series, v in inner.items() if v} | {
+        symbol.series: symbol.value for symbol in symbols if symbol.value
+    }
 
 
-def slope_at(flat: FlatModel, part: Part, point: dict[Symbol, float], symbol: Symbol) -> float:
-    nudge = _NUDGE * (abs(point[symbol]) or 1.0)
-    above, below = (
-        flat.table.evaluate(part.body, point | {symbol: point[symbol] + side * nudge})
-        for side in (1, -1)
-    )
-    return (above - below) / (2 * nudge)
+def missing_slots(flat: FlatModel, early: Part, late: Part) -> dict[Symbol, Slot]:
+    """The earlier values that ``late`` reads, and for which ``early`` has no variable."""
+    present = set(slots_of(flat, early).values())
+    return {s: slot for s, slot in slots_of(flat, late).items() if slot not in present}
+
+
+def like_slopes(
+    flat: FlatModel, part: Part, at: Mapping[Symbol, float], typical: Mapping[str, float]
+) -> dict[Symbol, float]:
+    """Slopes that two like parts have in common, whatever factor each is written with."""
+    slots = slots_of(flat, part)
+    point = {s: s.value or 0.0 for s in part.symbols if s.is_data}
+    point |= {s: sample_value(s, slots.get(s), typical) for s in part.unknowns}
+    slopes = flat.table.gradient(part.body, {**point, **at})
+    unit = slopes[
+        min((s for s in slots if not slots[s][1]), key=lambda s: (s.role.value, s.series))
+    ]
+    return {symbol: slope / (unit or 1.0) for symbol, slope in slopes.items()}
+
+
+def is_same_slope(slope: float, other: float) -> bool:
+    return bool(np.isclose(slope, other, _SAME_SLOPE, 0))
 
 
 def stand_ins(
@@ -119,39 +142,25 @@ def stand_ins(
 ) -> dict[Symbol, Slot]:
     """Which of ``data`` stand in ``early`` where ``late`` has an earlier value of a variable.
 
-    They are told apart by their slopes, and then by the order in which they are written.
+    They are told apart by their slopes, and by the ``history`` that other parts have shown. Any
+    that are still alike enter this part as one sum, so it makes no difference which is which.
     """
-    early_slots, late_slots = slots_of(flat, early), slots_of(flat, late)
-    present = set(early_slots.values())
-    missing = [symbol for symbol, slot in late_slots.items() if slot not in present]
+    missing = missing_slots(flat, early, late)
     data = [symbol for symbol in data if symbol in early.symbols and symbol not in late.symbols]
     if not missing or not data:
         return {}
-    common = typical.get(missing[0].series, 1.0)
-
-    def slopes(part: Part, slots: dict[Symbol, Slot], wanted: Sequence[Symbol]) -> list[float]:
-        point = {s: s.value or 0.0 for s in part.symbols if s.is_data}
-        point |= {s: sample_value(s, slots.get(s), typical) for s in part.unknowns}
-        point |= dict.fromkeys(wanted, common)
-        # Two ways to write one row differ by a factor.
-        unit = slope_at(
-            flat,
-            part,
-            point,
-            min((s for s in slots if not slots[s][1]), key=lambda s: (s.role.value, s.series)),
-        )
-        return [slope_at(flat, part, point, symbol) / (unit or 1.0) for symbol in wanted]
-
-    offered = dict(zip(data, slopes(early, early_slots, data)))
-    found = {}
-    for variable, slope in zip(missing, slopes(late, late_slots, missing)):
-        fits = [
-            s
-            for s, own in offered.items()
-            if s not in found and np.isclose(own, slope, _SAME_SLOPE, 0)
-        ]
-        if fits:
-            found[fits[0]] = late_slots[variable]
+    now, found = flat.timeline.position(max(times_of(early))), dict[Symbol, Slot]()
+    fits = []
+    for variable, (series, offset) in missing.items():
+        at = dict.fromkeys([*data, *missing], typical.get(series, 1.0))
+        offered, wanted = (like_slopes(flat, part, at, typical) for part in (early, late))
+        for symbol in (s for s in data if is_same_slope(offered[s], wanted[variable])):
+            held = flat.history.get(symbol)
+            rank = 1 if held is None else 0 if held == (series, now + offset) else 2
+            fits.append((rank, symbol.number, (series, offset), symbol))
+    for *_, slot, symbol in sorted(fits, key=lambda fit: fit[:3]):
+        if symbol not in found and slot not in found.values():
+            found[symbol] = slot
     return found
 
 
@@ -166,3 +175,36 @@ def factor_between(flat: FlatModel, row: Part, late: Part) -> float:
     states = [series for series in flat.series[Role.STATE] if series in own and series in theirs]
     shared = states or sorted(own.keys() & theirs.keys())
     return own[shared[0]] / theirs[shared[0]] if shared else 1.0
+
+
+def is_alias(row: Row) -> bool:
+    """Whether an equation says that two variables are the same."""
+    if len(row.symbols) != 2 or row.upper:
+        return False
+    first, second = (linear_coefficient(row.body, s.placeholder) for s in row.symbols)
+    return bool(first and second and abs(first + second) <= SAME_VALUE * abs(first))
+
+
+def solved_one_by_one(
+    flat: FlatModel,
+    rows: Sequence[Row],
+    known: Mapping[Symbol, float | None],
+    roles: Collection[Role] = (Role.STATE, Role.INPUT, Role.OTHER),
+) -> dict[Symbol, float]:
+    """The variables that equations set to a number, each once the others in it are known."""
+    uses, values, found = defaultdict(list), dict(known), {}
+    for row in rows:
+        for symbol in row.symbols:
+            uses[symbol].append(row)
+    pending = list(rows)
+    while pending:
+        row = pending.pop()
+        rest = list(itertools.islice((s for s in row.symbols if s not in values), 2))
+        if len(rest) == 1 and (symbol := rest[0]).role in roles:
+            with contextlib.suppress(ArithmeticError, ValueError):
+                body = flat.table.fill(row.body, values)
+                if slope := linear_coefficient(body, symbol.placeholder):
+                    value = (row.upper - flat.table.fill(body, {symbol: 0.0})) / slope
+                    values[symbol] = found[symbol] = value
+                    pending += uses[symbol]
+    return found

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import dataclasses
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from numbers import Real
 
 import numpy as np
@@ -14,11 +14,14 @@ from pyomo_ctg.errors import ModelError
 from pyomo_ctg.multistage.model import StagedModel
 from pyomo_ctg.multistage.regions import Box
 from pyomo_ctg.reading.explanation import explain, summarise
+from pyomo_ctg.reading.original import on_a_clone
 from pyomo_ctg.reading.reader import read
 from pyomo_ctg.reading.source import Request
 from pyomo_ctg.reading.uncertainty import Uncertainty
 from pyomo_ctg.reading.verification import Verification, verify
 from pyomo_ctg.types import Keys, Label, Labelled
+
+_RANGES = "region", "parameter_region", "units", "wide_bounds"  # which the user may have set since
 
 
 class Problem:
@@ -58,6 +61,11 @@ class Problem:
         Variables without a time index that are chosen before any outcome, such as a capacity.
     wait_and_see
         Variables without a time index that each scenario sets for itself, such as a billed peak.
+    initial
+        What stands for each measured state in the model, as in ``{m.level: m.opening}``. A value
+        is a mutable Param or a Var that holds the state's value, the state's own first member, or
+        the constraint or fixed Var that gives way to it. Default: it is found, and
+        :meth:`explain` names it.
 
     Raises
     ------
@@ -101,6 +109,7 @@ class Problem:
         sample_points: Iterable[Label] | None = None,
         here_and_now: Keys = None,
         wait_and_see: Keys = None,
+        initial: Mapping[Keys, Keys] | None = None,
     ) -> None:
         if inputs is None:
             raise ModelError(
@@ -121,8 +130,9 @@ class Problem:
             sample_points=sample_points,
             here_and_now=here_and_now,
             wait_and_see=wait_and_see,
+            initial=_pairs(initial),
         )
-        self._reading = read(request)
+        self._reading, self._is_nominal = read(on_a_clone(request)), False
         self._reading.account.warn(stacklevel=2)
 
     @property
@@ -178,10 +188,12 @@ class Problem:
 
     @penalty.setter
     def penalty(self, penalty: float | None) -> None:
-        if (penalty is None) != (self.penalty is None):
-            raise ModelError("Which limits are soft is settled on reading. Make a new Problem.")
-        if penalty is not None:
-            self._restage(dataclasses.replace(self.staged, penalty=_checked_penalty(penalty)))
+        # Which limits are soft depends on it, so the model is read again.
+        penalty, old = None if penalty is None else _checked_penalty(penalty), self.staged
+        self._reading = read(dataclasses.replace(self._reading.original.request, penalty=penalty))
+        ranges = {name: getattr(old, name) for name in _RANGES}
+        staged = dataclasses.replace(self.staged, **ranges)
+        self._restage(staged.nominal() if self._is_nominal else staged)
 
     @property
     def region(self) -> Box:
@@ -191,7 +203,8 @@ class Problem:
     @region.setter
     def region(self, region: Labelled) -> None:
         box = Box.given(region, self.state_names, "region")
-        self._restage(dataclasses.replace(self.staged, region=box, wide_bounds=[]))
+        units = self.staged.units.within(box)
+        self._restage(dataclasses.replace(self.staged, region=box, units=units, wide_bounds=[]))
 
     @property
     def parameter_region(self) -> Box:
@@ -201,7 +214,8 @@ class Problem:
     @parameter_region.setter
     def parameter_region(self, region: Labelled) -> None:
         box = Box.given(region, self.parameter_names, "parameter_region")
-        self._restage(dataclasses.replace(self.staged, parameter_region=box))
+        units = self.staged.units.within(box)
+        self._restage(dataclasses.replace(self.staged, parameter_region=box, units=units))
 
     @property
     def initial_state(self) -> np.ndarray:
@@ -233,6 +247,7 @@ class Problem:
         """
         twin = copy.copy(self)
         twin._restage(self.staged.nominal())  # noqa: SLF001  # of its own class
+        twin._is_nominal = True  # noqa: SLF001
         return twin
 
     def explain(self) -> str:
@@ -250,6 +265,8 @@ class Problem:
           4, from 0 to 4; the first ends at 1
         Measured state
           level[0]
+        Held in the model by
+          level: the Var 'level[0]', which the model leaves free
         The move
           drain[0]
         ...
@@ -257,10 +274,10 @@ class Problem:
         return explain(self._reading)
 
     def verify(self) -> Verification:
-        """Solve the model as it was written, and compare its move and cost with the stages'.
+        """Solve a clone of the model itself, and compare its move and cost with the stages'.
 
-        Both take the uncertain data at its values in the model. They are compared from the model's
-        own state, and from one in the region.
+        Both take the uncertain data at its values in the model. They are compared at the model's
+        own state and at others from the region, with only what holds the states changed.
 
         Returns
         -------
@@ -298,6 +315,14 @@ def stages_of(problem: Problem) -> StagedModel:
             "Problem(model, time=..., states=[...], inputs=[...])."
         )
     return problem.staged
+
+
+def _pairs(initial: Mapping[Keys, Keys] | None) -> list[tuple[Keys, Keys]]:
+    if initial is not None and not isinstance(initial, Mapping):
+        raise ModelError(
+            "initial must be a dict from each state to what holds it, as in {m.level: m.opening}."
+        )
+    return [] if initial is None else list(initial.items())
 
 
 def _checked_penalty(penalty: float) -> float:

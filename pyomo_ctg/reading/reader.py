@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import dataclasses
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+
+import numpy as np
 
 from pyomo_ctg.errors import ModelError, whole_number
 from pyomo_ctg.multistage.absolute import Ranges, data_ranges, without_abs
@@ -15,10 +17,12 @@ from pyomo_ctg.multistage.stage import Role, Stage, Symbol
 from pyomo_ctg.reading import ranges
 from pyomo_ctg.reading.check import check_reading
 from pyomo_ctg.reading.flat import Account, FlatModel, Goal
+from pyomo_ctg.reading.original import Original
 from pyomo_ctg.reading.passes import (
     closed_loop,
+    closure,
     costs,
-    ends,
+    first_decision,
     history,
     holds,
     implied,
@@ -31,17 +35,21 @@ from pyomo_ctg.reading.passes import (
     signs,
     softening,
     sums,
+    tail_means,
     totals,
 )
 from pyomo_ctg.reading.passes.independence import TiedStatesError
 from pyomo_ctg.reading.passes.outcomes import Outcomes
+from pyomo_ctg.reading.scales import Scales, find_scales, with_added_variables
 from pyomo_ctg.reading.snapshot import Snapshot
 from pyomo_ctg.reading.source import Request, Source
 from pyomo_ctg.reading.uncertainty import Uncertainty
-from pyomo_ctg.reading.written import WrittenModel
+
+Bounds = Mapping[Symbol, tuple[float, float]]
 
 # A pass is a function that edits the FlatModel, and records in its account what it did.
 UNDERSTANDING: tuple[Callable[[FlatModel], None], ...] = (
+    opening.place_states,
     totals.drop_reported,
     costs.inline_cost_variables,
     initial.release_initial_state,
@@ -50,9 +58,12 @@ UNDERSTANDING: tuple[Callable[[FlatModel], None], ...] = (
     holds.check_holds,
     softening.find_determined,
     initial.warn_of_loose_data,
+    first_decision.warn_of_earlier_decisions,
     initial.prune_start,
     history.find_history,
     history.warn_of_unused_parameters,
+    closure.warn_of_left_out_states,
+    tail_means.warn_of_tail_means,
 )
 REFORMULATING: tuple[Callable[[FlatModel], None], ...] = (
     softening.soften,
@@ -70,7 +81,8 @@ FINISHING: tuple[Callable[[FlatModel, list[Stage]], None], ...] = (
 @dataclass(frozen=True)
 class Reading:
     staged: StagedModel
-    written: WrittenModel
+    original: Original
+    bounds: Bounds  # of every variable, as it was written
     account: Account
 
 
@@ -96,16 +108,17 @@ def read(request: Request) -> Reading:
 
 def _read(source: Source, *, simplify: bool) -> Reading:
     request = source.request
-    snapshot, written = _copy(source, Goal(request.penalty, request.branches, simplify))
-    flat = snapshot.flat
+    snapshot, written_bounds = _copy(source, Goal(request.penalty, request.branches, simplify))
+    flat, varying_data = snapshot.flat, source.varying_data(snapshot.flat.indexing)
     for understand in UNDERSTANDING:
         understand(flat)
 
     # These describe the plant, so they are taken before it is given slacks and running sums.
     given = _outcomes_by_step(flat, request)
-    state_bounds, input_bounds, region, parameter_region = _ranges(flat, request)
     outcomes = Outcomes(flat, given)
-    loop = closed_loop.describe_loop(flat, outcomes, written.varying_data)
+    scales, bounds, region, parameter_region = _ranges(flat, request, outcomes)
+    state_bounds, input_bounds = (bounds.part(flat.series[r]) for r in (Role.STATE, Role.INPUT))
+    loop = closed_loop.describe_loop(flat, outcomes, varying_data)
 
     for reformulate in REFORMULATING:
         reformulate(flat)
@@ -134,19 +147,23 @@ def _read(source: Source, *, simplify: bool) -> Reading:
         loop=loop,
         costly_signs=flat.account.costly_signs,
         corrections=flat.account.corrections,
-        wide_bounds=ranges.wide_bounds(flat, region) if request.region is None else [],
+        units=with_added_variables(flat, scales.units),
+        wide_bounds=[
+            name
+            for name, width in zip(region.names, region.upper - region.lower)
+            if request.region is None and name in scales.suspect and width < np.inf
+        ],
     )
-    return Reading(staged, written, flat.account)
+    return Reading(staged, Original(request, snapshot.members()), written_bounds, flat.account)
 
 
-def _copy(source: Source, goal: Goal) -> tuple[Snapshot, WrittenModel]:
-    """The model over symbols, with a time point for each end of its horizon."""
+def _copy(source: Source, goal: Goal) -> tuple[Snapshot, Bounds]:
+    """The model over symbols, and the bounds of its variables before any pass changes them."""
     snapshot = Snapshot(source, goal)
-    if pairs := opening.first_balances(snapshot.flat):
-        snapshot = Snapshot(source, goal, watched=opening.opening_data(snapshot.flat, pairs))
-    written = WrittenModel.of(snapshot.flat, source.varying_data(snapshot.flat.indexing))
-    (opening.add_opening if pairs else ends.unwrap)(snapshot.flat)
-    return snapshot, written
+    if watched := opening.data_to_watch(snapshot.flat):
+        snapshot = Snapshot(source, goal, watched)
+    bounds = {s: (s.lower, s.upper) for s in snapshot.flat.table.symbols if not s.is_data}
+    return snapshot, bounds
 
 
 def _outcomes_by_step(flat: FlatModel, request: Request) -> list[Uncertainty | None]:
@@ -162,17 +179,20 @@ def _outcomes_by_step(flat: FlatModel, request: Request) -> list[Uncertainty | N
     return given[: whole_number(request.robust_horizon, "robust_horizon", 0, horizon)]
 
 
-def _ranges(flat: FlatModel, request: Request) -> tuple[Box, Box, Box, Box]:
-    states, inputs = (
-        ranges.without_idle_bounds(flat, ranges.series_bounds(flat, flat.series[role]))
-        for role in (Role.STATE, Role.INPUT)
-    )
-    region = states if request.region is None else Box.given(request.region, states.names, "region")
-    stand_ins = ranges.stand_ins(flat)
+def _ranges(flat: FlatModel, request: Request, outcomes: Outcomes) -> tuple[Scales, Box, Box, Box]:
+    """The scales, the bounds that are meant, and the regions of the states and the parameters."""
+    states, bounds = flat.series[Role.STATE], ranges.series_bounds(flat)
+    region = None if request.region is None else Box.given(request.region, states, "region")
+    parameters = None
+    if request.parameter_region is not None:
+        parameters = ranges.given_parameter_region(flat, request.parameter_region)
+    given = [box for box in (region, parameters, ranges.forecast_ranges(flat)) if box is not None]
+    scales = find_scales(flat, bounds, given, outcomes.sizes())
+    bounds, stand_ins = scales.meant(bounds), ranges.stand_ins(flat)
+    region = region or bounds.part(states)
     history.add_previous_inputs(flat, stand_ins)
-    if request.parameter_region is None:
-        return states, inputs, region, ranges.parameter_ranges(flat, stand_ins, region, inputs)
-    return states, inputs, region, ranges.given_parameter_region(flat, request.parameter_region)
+    parameters = parameters or ranges.parameter_ranges(flat, stand_ins, region, bounds)
+    return scales, bounds, region, parameters
 
 
 def _rewrite_abs(flat: FlatModel, stages: list[Stage], data: Ranges) -> None:

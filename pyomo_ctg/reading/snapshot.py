@@ -7,18 +7,20 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.core.base.suffix import SuffixFinder
 from pyomo.core.base.var import VarData
 
 from pyomo_ctg.errors import ModelError, listing
-from pyomo_ctg.multistage.expressions import is_number, substitute
+from pyomo_ctg.multistage.expressions import evaluate, is_number, leaves, substitute
 from pyomo_ctg.multistage.loop import Trajectory
 from pyomo_ctg.multistage.stage import Path, Role, Symbol
 from pyomo_ctg.reading.flat import FlatModel, Goal
+from pyomo_ctg.reading.initial_data import holders_named
 from pyomo_ctg.reading.keys import path_of
 from pyomo_ctg.reading.source import Source, is_component, is_derivative
 from pyomo_ctg.types import Component, Expression
 
-_HOLDS = 1e-6  # by which a constraint between constants may be off
+_HOLDS = 1e-6  # of its numbers, by which a constraint between constants may be off
 _SIGNED = {
     "NonNegativeReals",
     "PositiveReals",
@@ -32,21 +34,24 @@ _SIGNED = {
 class Snapshot:
     """Fills ``flat`` without changing the model. ``symbols`` holds the copy of each scalar, by id.
 
-    Each leaf of the user's expressions becomes a placeholder or its value. The data series in
+    Each leaf of the user's expressions becomes a placeholder or its value. The data whose ids are
     ``watched`` stay symbols, so that a pass can find out what they stand for.
     """
 
-    def __init__(self, source: Source, goal: Goal, watched: Collection[str] = ()) -> None:
+    def __init__(self, source: Source, goal: Goal, watched: Collection[int] = ()) -> None:
         indexing, is_sorted = source.index(with_blocks=goal.is_timed)
         self.flat = flat = FlatModel(
             indexing, goal, sense=1 if source.objective.is_minimizing() else -1
         )
         self.symbols: dict[int, Symbol] = {}
+        self._members: list[Component] = []
         self.variables: list[tuple[Symbol, VarData]] = []
-        self._indexing, self._watched = indexing, watched
+        self._indexing, self._watched, self._source = indexing, set(watched), source
+        self._data: dict[int, Component] = {}
         self._roles: dict[str, Role] = {}
         self._parameters: dict[str, Symbol] = {}
         self._pending: deque[tuple[Symbol, VarData]] = deque()
+        self._scaling = SuffixFinder("scaling_factor")
         self._constants: dict[str, float] = {}
         self._free_series = {indexing.series_of(m) for m in source.used if not m.is_fixed()}
         self._times_in_use: dict[str, set[float | None]] = defaultdict(set)
@@ -54,6 +59,8 @@ class Snapshot:
             self._times_in_use[indexing.series_of(member)].add(indexing.time_of(member))
 
         self._declare_roles(source)
+        self._declare_initial(source)
+        flat.times_reading = self._times_reading
         for constraint in source.constraints:
             self._add_constraint(
                 constraint.name, path_of(constraint), *constraint.to_bounded_expression()
@@ -70,8 +77,17 @@ class Snapshot:
             raise ModelError(f"{names} is both here_and_now and wait_and_see. Choose one.")
         self._note_time(source, is_sorted)
 
+    def members(self) -> list[tuple[Component, int]]:
+        """Each of the user's scalars that has a symbol, with that symbol's number."""
+        return [(member, self.symbols[id(member)].number) for member in self._members]
+
     def _note_time(self, source: Source, is_sorted: bool) -> None:
         flat, name = self.flat, getattr(source.time, "name", "time")
+        if source.skipped:
+            first = flat.timeline.labels[flat.timeline.points[0]]
+            flat.account.correct(
+                f"'{name}' is read from {first}, since no constraint comes earlier"
+            )
         if is_sorted:
             flat.account.notes.append(f"'{name}' is read in rising order, as its equations run")
         elif len(source.orders) > 1:
@@ -116,6 +132,36 @@ class Snapshot:
         for own in listed:
             if own.ranges is not None:
                 self._declare_forecast(own.members, own.ranges, parameters)
+
+    def _declare_initial(self, source: Source) -> None:
+        indexing, said, start = self._indexing, self.flat.initial, self.flat.timeline.grid[0]
+        for series, member in holders_named(source.initial, indexing, self.flat.series[Role.STATE]):
+            if member.ctype is pyo.Constraint:
+                said.conditions.add(member.name)
+                continue
+            own, time = indexing.series_of(member), indexing.time_of(member)
+            if own == series and time is not None and time <= start:
+                said.own.update([series] if time == start else [])
+            elif own in self._roles or id(member) in self._points:
+                role = self._roles.get(own, Role.PARAMETER).name.lower()
+                raise ModelError(
+                    f"initial names '{member.name}' for '{series}', but that is given as {role}. "
+                    "Name the state's own first value, or a datum that has no other role."
+                )
+            elif time is not None and own in self._free_series:
+                said.conditions.add(f"{member.name} (fixed)")
+            else:
+                self._watched.update([id(member)] if member.is_fixed() else [])
+                said.data[series] = self.flat.table.inside(self._replace(member))[0]
+
+    def _times_reading(self, key: int) -> set[float]:
+        """The latest time in each constraint, cost term and bound that reads a datum."""
+        groups = [use.members for use in self._source.uses if key in map(id, use.members)]
+        for _, variable in self.variables:
+            sides = [side for side in (variable.lower, variable.upper) if side is not None]
+            groups += [[variable] for side in sides if key in map(id, leaves(side))]
+        times = ([t for t in map(self._indexing.time_of, own) if t is not None] for own in groups)
+        return {max(own) for own in times if own}
 
     def _declare_forecast(
         self, members: list[Component], ranges: np.ndarray, parameters: list[Component]
@@ -174,7 +220,8 @@ class Snapshot:
             self.flat.account.correct(f"the parameter '{member.name}' is that time point alone")
 
     def _series(self, member: Component) -> str:
-        return member.name if id(member) in self._points else self._indexing.series_of(member)
+        is_single = id(member) in self._points or id(member) in self._watched
+        return member.name if is_single else self._indexing.series_of(member)
 
     def _declare(self, member: Component, role: Role) -> None:
         series, kind = self._indexing.series_of(member), role.name.lower()
@@ -209,12 +256,13 @@ class Snapshot:
 
     def _copy(self, expression: Expression, owner: str) -> Expression:
         self._constants = self.flat.constants.setdefault(owner, {})
+        self._data = self.flat.data.setdefault(owner, {})
         return substitute(expression, self._replace)
 
     def _add_constraint(
         self, name: str, path: Path, lower: Expression, body: Expression, upper: Expression
     ) -> None:
-        equality = lower is upper
+        equality, written = lower is upper, (lower, body, upper)
         lower = -np.inf if lower is None else self._copy(lower, name)
         upper = np.inf if upper is None else self._copy(upper, name)
         body = self._copy(body, name)
@@ -233,7 +281,7 @@ class Snapshot:
             if not is_number(side_body):
                 if np.isfinite(low) or np.isfinite(high):
                     self.flat.add_row(name, side_path, side_body, float(low), float(high))
-            elif low - _HOLDS <= side_body <= high + _HOLDS:
+            elif max(low - side_body, side_body - high) <= _HOLDS * _size(written):
                 self.flat.account.set_aside[name] = "holds whatever is decided"
             else:
                 raise ModelError(
@@ -247,10 +295,11 @@ class Snapshot:
         if not is_component(leaf):
             return pyo.value(leaf)  # a unit of measure counts as 1
         series, time = self._series(leaf), self._indexing.time_of(leaf)
-        is_parameter = id(leaf) in self._points or series in self._watched
+        is_parameter = id(leaf) in self._points or id(leaf) in self._watched
         role = Role.PARAMETER if is_parameter else self._roles.get(series, Role.OTHER)
         if leaf.is_fixed() and not self._stays_symbolic(role, series, time):
             self._constants[series] = value = _value(leaf)
+            self._data[id(leaf)] = leaf
             return value
         if role in (Role.UNCERTAIN, Role.PARAMETER) and not leaf.is_fixed():
             raise ModelError(
@@ -264,6 +313,7 @@ class Snapshot:
                 "model it varies with time. Give it one value, or list each time point."
             )
         self.symbols[id(leaf)] = symbol
+        self._members.append(leaf)
         return symbol.placeholder
 
     def _stays_symbolic(self, role: Role, series: str, time: float | None) -> bool:
@@ -282,23 +332,29 @@ class Snapshot:
 
     def _new_symbol(self, leaf: Expression, role: Role, series: str, time: float | None) -> Symbol:
         symbol = Symbol(leaf.name, self._indexing.path(leaf), role, series, time)
+        symbol.kind = leaf.ctype.__name__
         symbol.value = _value(leaf) if symbol.is_data else leaf.value
         symbol.blocked = role is not Role.PARAMETER and symbol.family in self._indexing.blocks
         if role is Role.PARAMETER:
             symbol.name, symbol.time = series, None
             self._parameters[series] = symbol
+            if id(leaf) in self._watched:
+                self.flat.watched[symbol] = id(leaf)
             if id(leaf) in self._points and time is not None:
                 self.flat.origins[symbol] = self._indexing.series_of(leaf), time
         if leaf.ctype is pyo.Var:
             symbol.integer = not leaf.is_continuous()
             symbol.signed = leaf.domain.name in _SIGNED
-            symbol.derivative = is_derivative(leaf)
+            if is_derivative(leaf):
+                own = leaf.parent_component().get_state_var()[leaf.index()]
+                symbol.derivative_of = self._indexing.series_of(own)
+            if factor := self._scaling.find(leaf):
+                symbol.scale = 1 / abs(pyo.value(factor))
             self._pending.append((symbol, leaf))
         return self.flat.table.add(symbol)
 
     def _copy_bounds(self) -> None:
         """Copy bounds and fixings, which may bring in further symbols."""
-        self._watched = ()
         while self._pending:
             symbol, leaf = self._pending.popleft()
             self.variables.append((symbol, leaf))
@@ -311,6 +367,8 @@ class Snapshot:
                 copy = None if limit is None else self._copy(limit, name)
                 if copy is not None and self._is_constant(copy):
                     setattr(symbol, side, float(pyo.value(limit)))
+                    if watched := set(self.flat.table.inside(copy)):
+                        self.flat.watched_bounds.append((symbol, side, copy, watched))
                 elif copy is not None and not symbol.is_data:
                     # A limit that changes online or by branch: a row, not a bound.
                     limits = (limit, leaf, None) if side == "lower" else (None, leaf, limit)
@@ -323,6 +381,12 @@ class Snapshot:
             s.role is Role.PARAMETER and s.series not in named
             for s in self.flat.table.inside(expression)
         )
+
+
+def _size(sides: Sequence[Expression]) -> float:
+    """The largest number in a constraint."""
+    found = [evaluate(side, pyo.value) for side in sides if side is not None]
+    return max(max(abs(value), size) for value, size in found if np.isfinite(value))
 
 
 def _value(leaf: Expression) -> float:

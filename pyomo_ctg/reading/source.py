@@ -27,6 +27,8 @@ from pyomo_ctg.reading.timeline import Timeline, orders_of
 from pyomo_ctg.reading.uncertainty import Uncertainty
 from pyomo_ctg.types import Component, Expression, Keys, Label, Labelled
 
+HOLDERS = (pyo.Var, pyo.Param, pyo.Constraint)  # what can give a state its first value
+
 
 @dataclass(frozen=True)
 class Request:
@@ -45,6 +47,7 @@ class Request:
     sample_points: Iterable[Label] | None
     here_and_now: Keys
     wait_and_see: Keys
+    initial: Sequence[tuple[Keys, Keys]]
 
     def outcomes(self) -> list[Uncertainty | None]:
         given = self.uncertainty
@@ -68,7 +71,7 @@ class Source:
 
     def __init__(self, request: Request) -> None:
         model, self.request = request.model, request
-        self.objective = _sole_objective(model)
+        self.objective = sole_objective(model)
         self.time = request.time
         if isinstance(self.time, str | pyo.ComponentUID):
             self.time = model.find_component(self.time)
@@ -107,7 +110,12 @@ class Source:
         self.single_parameters = [own[0] for own in parameters if len(own) == 1]
         self.here_and_now = scalars(model, request.here_and_now, "here_and_now")
         self.wait_and_see = scalars(model, request.wait_and_see, "wait_and_see")
-        self._add_uncertain_bounds()
+        self.initial = [
+            (scalars(model, key, "initial"), scalars(model, value, "initial", HOLDERS))
+            for key, value in request.initial
+        ]
+        self.skipped = 0  # time points at the start that no constraint touches
+        self._add_changing_bounds()
 
     def parameters(self, indexing: Indexing) -> list[Listed]:
         """In the order of the parameter vector, with each series of a Forecast by itself."""
@@ -117,15 +125,16 @@ class Source:
             found += listed_series(key, members, indexing) if is_forecast else [Listed(members)]
         return found
 
-    def _add_uncertain_bounds(self) -> None:
-        uncertain = {id(member.parent_component()) for member in self.named[Role.UNCERTAIN]}
-        for variable in [m for m in self.used if m.ctype is pyo.Var] if uncertain else ():
+    def _add_changing_bounds(self) -> None:
+        changing = [*self.named[Role.UNCERTAIN], *self.named[Role.PARAMETER]]
+        components = {id(member.parent_component()) for member in changing}
+        for variable in [m for m in self.used if m.ctype is pyo.Var] if changing else ():
             limits = [side for side in (variable.lower, variable.upper) if side is not None]
             if data := [
                 m
                 for side in limits
                 for m in _components(side)
-                if id(m.parent_component()) in uncertain
+                if id(m.parent_component()) in components
             ]:
                 self.uses.append(Use([variable, *data]))
                 self.used += data
@@ -134,7 +143,16 @@ class Source:
         """Where time stands in each component, and whether the time set had to be sorted."""
         own, *others = (self._index(labels, with_blocks) for labels in self.orders)
         best = max([own, *others], key=self._evidence) if others else own
-        return best, best is not own
+        is_sorted, timeline = best is not own, best.timeline
+        if not (timeline.continuous or timeline.has_samples):
+            # A rolling horizon switches the periods off that have passed.
+            rows = self.uses[: len(self.constraints)]
+            used = {best.time_of(member) for use in rows for member in use.members}
+            labels = self.orders[is_sorted]
+            skipped = next((i for i, point in enumerate(timeline.points) if point in used), 0)
+            if 0 < skipped < len(labels) - 1:
+                best, self.skipped = self._index(labels[skipped:], with_blocks), skipped
+        return best, is_sorted
 
     def _index(self, labels: list[Label], with_blocks: bool) -> Indexing:
         samples = self.request.sample_points
@@ -210,7 +228,7 @@ def _within(indexing: Indexing, members: list[Component], in_use: set[int]) -> l
     return used if used and len(members) > len(used) >= indexing.timeline.horizon else members
 
 
-def _sole_objective(model: BlockData) -> ObjectiveData:
+def sole_objective(model: BlockData) -> ObjectiveData:
     if not hasattr(model, "component_data_objects") or not model.is_constructed():
         raise ModelError("Problem needs a ConcreteModel, or an instance of an AbstractModel.")
     for component in model.component_objects(active=True):

@@ -6,28 +6,21 @@ import warnings
 from dataclasses import dataclass
 
 import numpy as np
-import pyomo.environ as pyo
 
 from pyomo_ctg.errors import ModelError, ModelWarning, SolveError, listing
-from pyomo_ctg.multistage.absolute import without_abs
-from pyomo_ctg.multistage.expressions import evaluate, is_number
 from pyomo_ctg.multistage.model import StagedModel
-from pyomo_ctg.multistage.stage import NO_LIMIT, Row, Stage, Symbol
 from pyomo_ctg.multistage.tree import partial_model, spans_of
-from pyomo_ctg.reading.check import complete
-from pyomo_ctg.reading.flat import INITIAL_CONDITION, MEASURED
+from pyomo_ctg.reading.direct import DirectModel, Point, holders_of
 from pyomo_ctg.reading.penalty import penalty_advice
 from pyomo_ctg.reading.reader import Reading
 from pyomo_ctg.solvers.parametric import ParametricModel
 from pyomo_ctg.solvers.select import best_solver
+from pyomo_ctg.tolerances import SOLVER_ACCURACY
 
-_SAME_COST = 1e-4  # relative to the cost's largest part; two solvers agree far better
-_HOLDS = 1e-4  # relative to a constraint's largest term
-_OTHER_STARTS = 6  # from the region
+_SAME_COST = 1e-4  # of the cost's terms; two solvers agree far better
+_OTHERS = 6  # starts from the region
 _COMPARED = 2  # starts, since the model's own is often a rest, where all readings agree
-
-Point = dict[Symbol, float]
-_LEAST_COST = 1e-2  # below this size, solvers' absolute tolerances decide
+_NEARBY = 0.1  # of a state's unit, where there is no region to draw from
 
 
 @dataclass(frozen=True)
@@ -62,23 +55,26 @@ def verify(reading: Reading) -> Verification:
     root, spans = model.tree.nodes[0].state, spans_of(model, nominal)
     solver = best_solver(ParametricModel(model, root, outputs, spans), compile=False)
     found: list[Verification] = []
-    for start in starts:
+    compared = 0
+    for start in _comparable(reading, starts):
         try:
             solution = solver.solve(start)
         except SolveError as error:
             failure = error
             continue
-        plan = _whole_plan(reading, dict(zip(symbols, solution.outputs[1:].tolist())))
+        # The model has no slacks, so a plan that needs them says little.
         is_within = solution.outputs[0] <= nominal.tolerance()
-        found.append(_compare(reading, start, plan, solution.cost, is_within))
-        if len(found) == _COMPARED:
+        if is_within or not found:
+            plan = dict(zip(symbols, solution.outputs[1:].tolist()))
+            found.append(_compare(reading, plan, solution.cost, solution.outputs[0]))
+        if (compared := compared + is_within) == _COMPARED:
             break
     if found:
         if advice := penalty_advice(reading.staged, starts):
             warnings.warn(advice, ModelWarning, stacklevel=3)
         return found[0]
-    plan = _whole_plan(reading, dict(zip(nominal.stages[0].incoming, starts[0].tolist())))
-    if _solve_directly(reading, plan) is not None and not nominal.convexity(0).offenders:
+    direct = DirectModel(reading, dict(zip(nominal.stages[0].incoming, starts[0].tolist())))
+    if not nominal.convexity(0).offenders and direct.solve() is not None:
         raise ModelError(
             f"The model as written has an optimum, but its stages have none. {failure}"
         )
@@ -93,66 +89,48 @@ def verify(reading: Reading) -> Verification:
 
 
 def _starts(problem: StagedModel) -> np.ndarray:
-    """The model's own state and parameters, then some from the region."""
-    own = problem.start()
+    """The model's own state and parameters, then some from the region, or else from nearby."""
+    own, names = problem.start(), problem.state_names + problem.parameter_names
+    reach = _NEARBY * np.array([problem.units.spans[name][1] for name in names])
     lower, upper = map(np.append, problem.region, problem.parameter_region)
-    lower, upper = (np.where(np.isfinite(upper - lower), side, own) for side in (lower, upper))
-    drawn = np.random.default_rng(0).uniform(lower, upper, (_OTHER_STARTS, len(own)))
-    return np.vstack([own, drawn]) if (lower < upper).any() else own[None]
+    is_boxed = upper - lower < np.inf
+    lower = np.where(is_boxed, lower, np.clip(own - reach, lower, upper))
+    upper = np.where(is_boxed, upper, np.clip(own + reach, lower, upper))
+    return np.vstack([own, np.random.default_rng(0).uniform(lower, upper, (_OTHERS, len(own)))])
 
 
-def _whole_plan(reading: Reading, plan: Point) -> Point:
-    """A plan of the stages, with values for all that the model has besides."""
-    table, meanings = reading.staged.table, reading.account.meanings
-    point = {symbol: symbol.value or 0.0 for symbol in table.symbols} | plan
-    for state, original in _originals(reading).items():
-        point[original] = point[state]
-    return complete(table, point, {s: e for s, e in meanings.items() if s not in plan})
+def _comparable(reading: Reading, starts: np.ndarray) -> np.ndarray:
+    """A state that was written as a plain number cannot be moved in the model."""
+    incoming = reading.staged.stages[0].incoming
+    return np.where([bool(holders_of(reading, s)) for s in incoming], starts, starts[0])
 
 
-def _originals(reading: Reading) -> dict[Symbol, Symbol]:
-    """What holds each measured state in the model as written, unless that is a plain number."""
-    staged, found = reading.staged, {}
-    for state in staged.stages[0].incoming[: len(staged.state_names)]:
-        meaning = reading.account.meanings.get(state, state.placeholder)
-        if not is_number(meaning):
-            (found[state],) = staged.table.inside(meaning)
-    return found
-
-
-def _compare(
-    reading: Reading, start: np.ndarray, plan: Point, cost: float, is_within: bool
-) -> Verification:
-    staged, written = reading.staged, reading.written
-    symbols, table = staged.table.symbols, staged.table
-    own_cost, size = evaluate(written.cost, lambda leaf: plan[symbols[leaf.index()]])
-    margin = _SAME_COST * max(size, _LEAST_COST)
-    # An opening state that was written as a number cannot be moved in the model as written.
-    is_comparable = len(_originals(reading)) == len(staged.state_names) or np.array_equal(
-        start, staged.start()
-    )
-    direct = _solve_directly(reading, plan) if is_comparable else None
-    direct_cost = np.nan if direct is None else table.evaluate(written.cost, direct)
-    if is_within and is_comparable:
-        if broken := [row.name for row in _rows(reading) if _is_broken(reading, row, plan)]:
+def _compare(reading: Reading, plan: Point, cost: float, violation: float) -> Verification:
+    staged, model = reading.staged, DirectModel(reading, plan)
+    own_cost, size = model.cost_of_plan()
+    margin = _SAME_COST * size + SOLVER_ACCURACY * staged.units.cost
+    if violation <= staged.tolerance():
+        if broken := model.broken_by_plan():
             _refuse(f"the stages' best plan breaks {listing(broken)}")
-        if abs(own_cost - cost) > margin:
+        if abs(own_cost - cost + (staged.penalty or 0.0) * violation) > margin:
             _refuse(
                 f"the objective is {staged.sense * own_cost:g} for a plan that the stages put at "
                 f"{staged.sense * cost:g}"
             )
-    if direct is not None and direct_cost < cost - margin and not staged.convexity(0).offenders:
-        gaps = {s.name: abs(direct[s] - plan[s]) / (1 + abs(plan[s])) for s in written.bounds}
-        furthest = sorted(gaps, key=lambda name: -gaps[name])[:3]
+    direct, direct_cost = model.solve() or (dict.fromkeys(plan, np.nan), np.nan)
+    if direct_cost < own_cost - margin and not staged.convexity(0).offenders:
+        spans = staged.units.spans
+        gaps = {s: abs(direct[s] - plan[s]) / spans[s.series][1] for s in plan if s.kind}
+        furthest = sorted(gaps, key=lambda symbol: -gaps[symbol])[:3]
         _refuse(
             f"a direct solve reaches {staged.sense * direct_cost:g} and the stages only "
-            f"{staged.sense * cost:g}, with other values of {listing(furthest)}"
+            f"{staged.sense * cost:g}, with other values of {listing(s.name for s in furthest)}"
         )
     return Verification(
-        start[: len(staged.state_names)],
+        np.array([plan[s] for s in staged.stages[0].incoming[: len(staged.state_names)]]),
         np.array([plan[symbol] for symbol in staged.moves]),
         staged.sense * cost,
-        np.array([np.nan if direct is None else direct[symbol] for symbol in staged.moves]),
+        np.array([direct[symbol] for symbol in staged.moves]),
         staged.sense * direct_cost,
     )
 
@@ -160,59 +138,5 @@ def _compare(
 def _refuse(fault: str) -> None:
     raise ModelError(
         f"The stages do not behave as the model does: {fault}. See problem.explain() for how it "
-        "was read, and index each variable by the time set."
+        "was read. Say what holds the states with initial=, and index each variable by time."
     )
-
-
-def _rows(reading: Reading) -> list[Row]:
-    """The constraints as written, but for those that a measured state overrules."""
-    reasons = reading.account.set_aside
-    return [
-        row
-        for row in reading.written.rows
-        if reasons.get(row.name) not in (INITIAL_CONDITION, MEASURED)
-    ]
-
-
-def _is_broken(reading: Reading, row: Row, plan: Point) -> bool:
-    if row.name in reading.account.set_aside:
-        return False  # the plan has no value for what such a row defines
-    symbols = reading.staged.table.symbols
-    value, size = evaluate(row.body, lambda leaf: plan[symbols[leaf.index()]])
-    return max(row.lower - value, value - row.upper) > _HOLDS * (1 + size)
-
-
-def _solve_directly(reading: Reading, plan: Point) -> Point | None:
-    """The model as one problem, with no stages and no slacks, starting from a plan's values."""
-    staged, written = reading.staged, reading.written
-    whole = Stage(variables=list(written.bounds), rows=_rows(reading), cost=written.cost)
-    data = {s: (plan[s], plan[s]) for s in plan if s.is_data}
-    whole, meanings = without_abs(whole, 0, staged.table, data)
-    plan, measured = complete(staged.table, plan, meanings), set(_originals(reading).values())
-    free = [symbol for symbol in whole.variables if symbol not in measured]
-    model = pyo.ConcreteModel()
-    model.v, model.rows = pyo.Var(range(len(free))), pyo.ConstraintList()
-    for symbol, variable in zip(free, model.v.values()):
-        variable.set_value(np.nan_to_num(plan[symbol]).item())
-        variable.domain = pyo.Integers if symbol.integer else pyo.Reals
-        if reading.account.set_aside.get(f"{symbol.name} (bounds)") != MEASURED:
-            variable.bounds = _limits(*written.bounds.get(symbol, (symbol.lower, symbol.upper)))
-    values = plan | dict(zip(free, model.v.values()))
-    for row in whole.rows:
-        body, (lower, upper) = staged.table.fill(row.body, values), _limits(row.lower, row.upper)
-        if not is_number(body) and (lower, upper) != (None, None):
-            model.rows.add((body, lower) if row.is_equality else (lower, body, upper))
-    model.objective = pyo.Objective(expr=staged.table.fill(whole.cost, values))
-    ranges = staged.typical()
-    spans = [(values[symbol], *ranges[symbol.series]) for symbol in free if symbol.series in ranges]
-    try:
-        solver = best_solver(
-            ParametricModel(model, [], list(model.v.values()), spans), compile=False
-        )
-        return plan | dict(zip(free, solver.solve(np.zeros(0)).outputs.tolist()))
-    except (SolveError, ModelError):
-        return None
-
-
-def _limits(lower: float, upper: float) -> tuple[float | None, float | None]:
-    return lower if lower > -NO_LIMIT else None, upper if upper < NO_LIMIT else None

@@ -7,12 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from pyomo_ctg.multistage.units import filled
 from pyomo_ctg.solvers.program import Program
-from pyomo_ctg.tolerances import TINY
-
-_SMALL = 0.1  # sizes from here
-_LARGE = 100  # up to here are left alone
-_PASSES = 4  # rows through which a spread is inferred
+from pyomo_ctg.tolerances import NEGLIGIBLE
 
 
 @dataclass(frozen=True)
@@ -27,8 +24,8 @@ class Scaled:
 
 
 def scale(program: Program) -> Scaled:
-    """Centre the variables, and bring what is far from order one closer to it."""
-    units, centre = _units(program), program.centre
+    """Centre the variables, and bring them, the rows and the cost to order one."""
+    units, centre = spreads(program), program.centre
     stretch = sparse.diags(units)
     # A square about the new centre gives its row a linear and a constant part.
     at_centre = program.factors @ centre
@@ -39,14 +36,11 @@ def scale(program: Program) -> Scaled:
     factors = (program.factors @ stretch).tocsr()
     sizes = largest(rows, axis=1)
     np.maximum.at(sizes, program.owners, largest(factors, axis=1) ** 2)
-    row_units = _when_small(sizes)
+    row_units = np.where(sizes > 0, sizes, 1.0)
 
     hessian = (stretch @ program.hessian @ stretch).tocsr()
     linear = (program.linear + program.hessian @ centre) * units
-    # Slacks are left out: their penalty says nothing of the size of the costs that decide.
-    ordinary = ~np.isnan(program.spread)
-    size = max(np.abs(hessian.data).max(initial=0), np.abs(linear[ordinary]).max(initial=0))
-    cost_unit = float(_when_small(np.array(size or np.abs(linear).max(initial=0))))
+    cost_unit = _cost_unit(program, units)
     shift, count = program.activity(centre), program.unknowns
     scaled = Program(
         hessian=hessian / cost_unit,
@@ -75,25 +69,51 @@ def largest(matrix: sparse.spmatrix, axis: int) -> np.ndarray:
     return found
 
 
-def _when_small(sizes: np.ndarray) -> np.ndarray:
-    # Dividing only by small numbers makes absolute tolerances stricter, never looser.
-    return np.where((sizes > 0) & (sizes < _SMALL), sizes, 1.0)
+def spreads(program: Program, slopes: sparse.spmatrix | None = None) -> np.ndarray:
+    """A variable of unknown spread, such as a slack, takes what balances its rows.
+
+    ``slopes`` stands in for the rows of a program that has nonlinear terms besides.
+    """
+    slopes = program.rows if slopes is None else slopes
+    sizes = np.append(np.where(program.spread > 0, program.spread, np.nan), 1.0)
+    widths = np.pad(program.ceiling - program.floor, (0, program.arguments + 1))
+    widths[~(widths > 0)] = np.inf
+
+    def fill(constants: np.ndarray) -> np.ndarray:
+        return filled(sparse.hstack([slopes, constants[:, None]]), sizes, widths)
+
+    sizes = fill(np.zeros(len(program.lower)))
+    if len(program.owners) and np.isnan(sizes).any():
+        roots = abs(program.factors) @ np.nan_to_num(sizes[:-1])
+        sizes = fill(np.bincount(program.owners, roots**2, len(program.lower)))
+    if not np.isnan(sizes[:-1]).all():
+        # What no row ties to the rest moves as far as its price makes worth while. So does an
+        # epigraph variable, whose steepest cuts are far above it wherever it matters.
+        with np.errstate(divide="ignore"):
+            worth = _cost_unit(program, np.nan_to_num(sizes[:-1])) / np.abs(program.linear)
+        is_epigraph = np.pad(np.isinf(program.floor), (0, program.arguments)) & ~_ordinary(program)
+        is_priced = (np.isnan(sizes[:-1]) | is_epigraph) & (worth < widths[:-1])
+        sizes[:-1] = np.where(is_priced, np.fmin(worth, sizes[:-1]), sizes[:-1])
+        sizes = fill(np.zeros(len(program.lower)))
+    return np.where(np.isnan(sizes), np.minimum(widths, 1.0), sizes)[:-1]
 
 
-def _units(program: Program) -> np.ndarray:
-    spread = spreads(program, most=1.0)
-    return np.where(spread > _LARGE, spread, _when_small(spread))
+def _ordinary(program: Program) -> np.ndarray:
+    """Marks all but slacks and epigraph variables, which say nothing of the costs that decide."""
+    in_equation = largest(program.rows[program.lower == program.upper], axis=0) > 0
+    return (program.spread > 0) | in_equation | (program.hessian.diagonal() != 0)
 
 
-def spreads(program: Program, most: float = np.inf) -> np.ndarray:
-    """A variable of unknown spread, such as a slack, takes what balances its rows."""
-    spread = np.where(program.spread > 0, program.spread, np.nan)
-    entries = program.rows.tocoo()
-    sizes = np.abs(entries.data)
-    for _ in range(_PASSES):
-        reach = np.zeros(len(program.lower))
-        np.fmax.at(reach, entries.row, sizes * spread[entries.col])
-        inferred = np.zeros(len(spread))
-        np.maximum.at(inferred, entries.col, reach[entries.row] / np.maximum(sizes, TINY))
-        spread = np.where(np.isnan(spread) & (inferred > 0), np.minimum(inferred, most), spread)
-    return np.nan_to_num(spread, nan=1.0)
+def _cost_unit(program: Program, units: np.ndarray) -> float:
+    """Between the largest and the usual change in the cost that one variable makes.
+
+    Solvers' absolute tolerances then resolve the small terms too.
+    """
+    own = slice(program.unknowns)
+    curvatures = program.hessian.diagonal()
+    slopes = np.abs(program.linear + program.hessian @ program.centre)
+    sizes = np.maximum(slopes * units, np.abs(curvatures) * units**2)[own]
+    ordinary = sizes[_ordinary(program)[own]]
+    if not ordinary.any():
+        return float(min(sizes[sizes > NEGLIGIBLE * sizes.max(initial=0)], default=1.0))
+    return float(np.sqrt(ordinary.max() * np.median(ordinary[ordinary > 0])))

@@ -11,7 +11,7 @@ from pyomo.core.util import quicksum
 from pyomo_ctg.multistage.loop import ClosedLoop
 from pyomo_ctg.multistage.stage import Role, Row, Term
 from pyomo_ctg.reading.flat import FlatModel, Part, name_of
-from pyomo_ctg.reading.passes.history import find_delays, unmeasured_states
+from pyomo_ctg.reading.passes.history import find_delays
 from pyomo_ctg.reading.passes.outcomes import Outcomes
 from pyomo_ctg.reading.passes.schedule import step_of
 from pyomo_ctg.reading.patterns import kind_of, sample_value, slots_of, times_of, typical_values
@@ -42,7 +42,7 @@ def describe_loop(flat: FlatModel, outcomes: Outcomes, varying_data: list[str]) 
         history=flat.history,
         delays=delays,
         varying=[*varying_data, *varying] if varying else [],
-        unmeasured=unmeasured_states(flat),
+        unmeasured=flat.left_out,
         unknown_past=[*unknown_past, *sorted(flat.shared_history)],
         forecasts=flat.forecasts,
     )

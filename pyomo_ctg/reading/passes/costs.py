@@ -12,10 +12,8 @@ from pyomo.repn import generate_standard_repn
 from pyomo_ctg.multistage.expressions import degree, hessian, is_semidefinite, linear_coefficient
 from pyomo_ctg.multistage.stage import Role, Row, Stage, Symbol, SymbolTable, Term
 from pyomo_ctg.reading.flat import FlatModel, Part
-from pyomo_ctg.tolerances import NEGLIGIBLE
+from pyomo_ctg.tolerances import SAME_VALUE
 from pyomo_ctg.types import Expression
-
-_IMPLIED = 1e-9  # rounding in the minimum of a quadratic
 
 
 def inline_cost_variables(flat: FlatModel) -> None:
@@ -89,16 +87,8 @@ def _cost_definitions(
 def _bound_rows(flat: FlatModel, symbol: Symbol, value: Expression) -> list[Row]:
     """The bounds of a variable that was written out, unless its definition implies them."""
     name = f"{symbol.name} (bounds)"
-    lower = (
-        -np.inf
-        if symbol.lower == -np.inf or _least(value) >= symbol.lower - _IMPLIED
-        else symbol.lower
-    )
-    upper = (
-        np.inf
-        if symbol.upper == np.inf or -_least(-value) <= symbol.upper + _IMPLIED
-        else symbol.upper
-    )
+    lower = -np.inf if symbol.lower == -np.inf or _least(value) >= symbol.lower else symbol.lower
+    upper = np.inf if symbol.upper == np.inf or -_least(-value) <= symbol.upper else symbol.upper
     if (lower, upper) != (symbol.lower, symbol.upper):
         flat.account.set_aside[name] = "follows from the definition"
     if np.isinf([lower, upper]).all():
@@ -118,10 +108,18 @@ def _least(expression: Expression) -> float:
     slope = np.array([slopes.pop(id(variable), 0.0) for variable in variables])
     if slopes or not is_semidefinite(matrix):
         return -np.inf
+    units = _unit_curvature(matrix)
+    matrix, slope = matrix * np.outer(units, units), slope * units
     point = -np.linalg.pinv(matrix) @ slope
-    if not np.allclose(matrix @ point, -slope):
+    if np.abs(matrix @ point + slope).max(initial=0) > SAME_VALUE * np.abs(slope).max(initial=0):
         return -np.inf
-    return float(form.constant + slope @ point / 2) + NEGLIGIBLE * abs(form.constant)
+    return float(form.constant + slope @ point / 2) + SAME_VALUE * abs(form.constant)
+
+
+def _unit_curvature(matrix: np.ndarray) -> np.ndarray:
+    """Units in which a Hessian has ones on its diagonal, so that its rank can be told."""
+    sizes = np.sqrt(np.abs(np.diag(matrix)))
+    return 1 / np.where(sizes > 0, sizes, 1.0)
 
 
 def rebalance(flat: FlatModel, stages: list[Stage]) -> None:
@@ -137,6 +135,8 @@ def rebalance(flat: FlatModel, stages: list[Stage]) -> None:
         ):
             continue
         variables, matrix = hessian(stage.cost)
+        units = _unit_curvature(matrix)
+        matrix *= np.outer(units, units)
         passed = np.array([table.inside(v)[0] in stage.incoming for v in variables], dtype=bool)
         own = matrix[np.ix_(~passed, ~passed)]
         if is_semidefinite(matrix) or not is_semidefinite(own):
@@ -147,7 +147,7 @@ def rebalance(flat: FlatModel, stages: list[Stage]) -> None:
         sizes, directions = np.linalg.eigh(spare)
         loan = quicksum(
             -float(size) / 2 * quicksum(float(a) * v for a, v in zip(direction, carried)) ** 2
-            for size, direction in zip(sizes, directions.T)
+            for size, direction in zip(sizes, directions.T / units[passed])
             if size < 0
         )
         remaining = earlier.cost - loan

@@ -34,31 +34,6 @@ def _new_states(flat: FlatModel, time: float, word: str) -> dict[str, Symbol]:
     return found
 
 
-def balances(flat: FlatModel) -> set[Row]:
-    """The equations that lead from an earlier state to one at their latest time.
-
-    A state without such an equation may be handed on through another variable, as in
-    ``opening[t] == stock[t-1]``. That link is then its balance.
-    """
-    direct, links, tied = set(), {}, set()
-    for row in flat.equalities():
-        slots = slots_of(flat, row)
-        offsets = {offset for s, (_, offset) in slots.items() if s.role is Role.STATE}
-        others = {s for s, (_, offset) in slots.items() if s.role is Role.OTHER and not offset}
-        if {0, -1} <= offsets:
-            direct.add(row)
-        elif offsets == {-1}:
-            links[row] = others
-        elif offsets == {0}:
-            tied |= others
-    moved = {s.series for row in direct for s in row.symbols if s.role is Role.STATE}
-    return direct | {
-        row
-        for row, others in links.items()
-        if others & tied and moved.isdisjoint(s.series for s in row.symbols)
-    }
-
-
 def _is_given(flat: FlatModel, time: float) -> bool:
     """Whether a state is fixed at this time, or set by an equation that holds nothing else."""
     return any(
@@ -76,8 +51,8 @@ def unwrap(flat: FlatModel) -> None:
     rows = by_latest_time(flat.equalities())
     shapes: set[frozenset[Slot] | None] = {
         frozenset(slots_of(flat, row).values())
-        for row in balances(flat)
-        if first < max(times_of(row)) < last
+        for row in flat.equalities()
+        if len(set(times := times_of(row))) > 1 and first < max(times) < last
     }
     closing = [
         row for row in rows[last] if _shape(flat, row, first, len(timeline.points)) in shapes

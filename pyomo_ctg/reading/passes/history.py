@@ -43,7 +43,9 @@ def find_history(flat: FlatModel) -> None:
     }
     candidates = [p for p in parameters if p not in flat.origins and latest[p] < timeline.grid[-1]]
     fullest: dict[Hashable, Part | None] = {}
-    for part in dict.fromkeys(part for p in candidates for part in uses[p] if times_of(part)):
+    reading = dict.fromkeys(part for p in candidates for part in uses[p] if times_of(part))
+    # A later step reads fewer of them, and so settles what an earlier one leaves open.
+    for part in sorted(reading, key=lambda part: -max(times_of(part))):
         key = _key(part), getattr(part, "family", None)
         if key not in fullest:
             fullest[key] = counterpart(part, alike[_key(part)])
@@ -149,28 +151,6 @@ def _versions(flat: FlatModel, row: Row, rows: list[Row]) -> list[Row]:
         versions.append(late)
     sizes = [len(_slots_in_horizon(flat, version)) for version in versions]
     return versions[: sizes.index(max(sizes)) + 1]
-
-
-def unmeasured_states(flat: FlatModel) -> list[str]:
-    """Variables that follow from their own past and affect the rest, yet restart at every step."""
-    uses, first, second = flat.uses(), *flat.timeline.grid[:2]
-    held = {series for series, _ in flat.history.values()}
-    found = []
-    for symbol in () if flat.timeline.continuous else flat.with_role(Role.OTHER):
-        rows = [part for part in uses[symbol] if kind_of(part) == "equation"]
-        is_pinned = symbol.time == first and any(row.symbols == [symbol] for row in rows)
-        following: list[Symbol] = [
-            s
-            for row in rows
-            for s in row.symbols
-            if is_pinned and s.series == symbol.series and s.time == second
-        ]
-        for later in following if symbol.series not in held else ():
-            if any(
-                sum(s.series == symbol.series for s in part.symbols) == 1 for part in uses[later]
-            ):
-                found.append(symbol.series)
-    return found
 
 
 def warn_of_unused_parameters(flat: FlatModel) -> None:

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 from pyomo_ctg.errors import listing
-from pyomo_ctg.multistage.expressions import linear_coefficient
-from pyomo_ctg.multistage.stage import Role, Row, Symbol
+from pyomo_ctg.multistage.stage import Role, Symbol
 from pyomo_ctg.multistage.structure import clusters
 from pyomo_ctg.reading.flat import FlatModel
-from pyomo_ctg.tolerances import SAME_VALUE
+from pyomo_ctg.reading.patterns import is_alias
 
 
 def check_holds(flat: FlatModel) -> None:
@@ -50,14 +49,7 @@ def _warn_of_unheld_inputs(flat: FlatModel) -> None:
 
 def _held_runs(flat: FlatModel) -> list[list[Symbol]]:
     """The inputs in use, grouped where equations such as ``u[1] == u[2]`` make them one value."""
-    aliases = [row for row in flat.equalities() if _is_alias(row)]
+    aliases = [row for row in flat.equalities() if is_alias(row)]
     groups = clusters(aliases, [symbol for symbol in flat.uses() if not symbol.is_data])
     runs = [[symbol for symbol in group if symbol.role is Role.INPUT] for group in groups]
     return [run for run in runs if run]
-
-
-def _is_alias(row: Row) -> bool:
-    if len(row.symbols) != 2 or row.upper:
-        return False
-    first, second = (linear_coefficient(row.body, s.placeholder) for s in row.symbols)
-    return bool(first and second and abs(first + second) <= SAME_VALUE * abs(first))

@@ -1,17 +1,23 @@
-"""Free the model from its initial condition, so that any measured state can start it."""
+"""Free the model from its initial condition, so that any measured state can start it.
+
+As few conditions give way as will do. Whatever else the user has fixed stays fixed.
+"""
 
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Sequence
 
 import numpy as np
 
 from pyomo_ctg.errors import ModelError, listing
 from pyomo_ctg.multistage.expressions import linear_coefficient
 from pyomo_ctg.multistage.stage import Role, Row, Symbol
-from pyomo_ctg.multistage.structure import determine
-from pyomo_ctg.reading.flat import INITIAL_CONDITION, MEASURED, FlatModel
+from pyomo_ctg.multistage.structure import clusters, determine, rank
+from pyomo_ctg.reading.flat import INITIAL_CONDITION, MEASURED, FlatModel, Holder
+from pyomo_ctg.reading.passes.closure import carried_variables
 from pyomo_ctg.reading.passes.independence import refuse_tied_states
+from pyomo_ctg.reading.patterns import is_alias, solved_one_by_one
 
 
 def states_by_step(flat: FlatModel) -> list[list[Symbol]]:
@@ -32,66 +38,180 @@ def _states_at(flat: FlatModel, found: dict, time: float) -> list[Symbol]:
 
 def release_initial_state(flat: FlatModel) -> None:
     """Drop what pins the state at the first time, and the limits on that measured state."""
-    start = flat.timeline.grid[0]
     states = states_by_step(flat)[0]
-    at_start = [
-        row
-        for row in flat.equalities()
-        if row.unknowns and all(symbol.time == start for symbol in row.unknowns)
-    ]
-    recurring = _recurring(flat)
-    conditions = [row for row in at_start if _signature(row) not in recurring]
-    # A derivative set at the start only is a steady-state condition.
-    dropped = {
-        row
-        for row in conditions
-        if any(symbol.derivative for symbol in row.unknowns)
-        and all(symbol.derivative or symbol in states for symbol in row.unknowns)
-    }
-    at_start = [row for row in at_start if row not in dropped]
-    unknowns = dict.fromkeys(s for row in at_start for s in row.unknowns if s not in states)
-    dropped |= set(determine(at_start, unknowns).surplus) & set(conditions)
-    at_start = [row for row in at_start if row not in dropped]
-    refuse_tied_states(flat, determine(at_start, unknowns).surplus, states)
-    _read_initial_values(flat, dropped, states)
+    at_start = _equations_at_start(flat, states)
+    conditions = one_off(flat, at_start)
+    values = solved_one_by_one(
+        flat, at_start, {s: s.value for s in flat.table.symbols if s.is_data}
+    )
+    for state in states:
+        state.value = values.get(state, state.value)
 
-    certain = [r for r in at_start if all(s.role is not Role.UNCERTAIN for s in r.symbols)]
-    outputs = [symbol for symbol in unknowns if symbol.role is Role.OTHER]
-    certain = [r for r in certain if all(s.role is not Role.INPUT for s in r.symbols)]
-    measured = determine(certain, outputs).determined
+    dropped = _giving_way(flat, at_start, conditions, states)
+    _record_holders(flat, at_start, dropped, states)
+    at_start = [row for row in at_start if row not in dropped]
+    refuse_tied_states(flat, determine(at_start, _others(at_start, states)).surplus, states)
+    flat.set_aside(dropped, INITIAL_CONDITION)
+
+    given = (Role.UNCERTAIN, Role.INPUT)
+    certain = [row for row in at_start if all(s.role not in given for s in row.symbols)]
+    measured = determine(certain, _others(certain, states)).determined
+    _refuse_decided_start(flat, [row for row in conditions if row not in dropped], measured, states)
     for symbol in measured:
         symbol.lower, symbol.upper = -np.inf, np.inf
-    measured |= set(states)
+    flat.measured = measured | set(states)
     limits = [row for row in flat.rows if not row.is_equality and row.unknowns]
-    flat.set_aside(dropped, INITIAL_CONDITION)
-    flat.set_aside({row for row in limits if measured.issuperset(row.unknowns)}, MEASURED)
-    flat.account.set_aside |= {f"{symbol.name} (bounds)": MEASURED for symbol in measured}
+    flat.set_aside({row for row in limits if flat.measured.issuperset(row.unknowns)}, MEASURED)
+    flat.account.set_aside |= {f"{symbol.name} (bounds)": MEASURED for symbol in flat.measured}
 
 
-def _signature(row: Row) -> frozenset[str]:
-    return frozenset(symbol.series for symbol in row.unknowns)
+def _others(rows: Sequence[Row], states: Sequence[Symbol]) -> list[Symbol]:
+    known = set(states)
+    return list(dict.fromkeys(s for row in rows for s in row.unknowns if s not in known))
 
 
-def _recurring(flat: FlatModel) -> set[frozenset[str]]:
-    """The equations that hold at later times too, which makes them part of the plant."""
-    times: dict[frozenset[str], set] = defaultdict(set)
-    for row in flat.equalities():
-        moments = {symbol.time for symbol in row.unknowns}
-        if len(moments) == 1:
-            times[_signature(row)] |= moments - {flat.timeline.grid[0]}
+def _equations_at_start(flat: FlatModel, states: Sequence[Symbol]) -> list[Row]:
+    """With those that tie a state to variables without a time index."""
+    start = flat.timeline.grid[0]
+    rows = [
+        row
+        for row in flat.equalities()
+        if row.unknowns and all(symbol.time in (start, None) for symbol in row.unknowns)
+    ]
+    conditions = one_off(flat, rows)
+    tied = {
+        symbol
+        for group in clusters(conditions, _others(conditions, []))
+        if not set(group).isdisjoint(states) and all(s.time is None or s in states for s in group)
+        for symbol in group
+    }
+    return [row for row in rows if all(s.time == start or s in tied for s in row.unknowns)]
+
+
+def one_off(flat: FlatModel, rows: Sequence[Row]) -> list[Row]:
+    """Those that do not hold at later times too, and so are no part of the plant."""
+
+    def signature(row: Row) -> tuple[bool, frozenset[str]]:
+        return row.is_equality, frozenset(symbol.series for symbol in row.unknowns)
+
+    times: dict[tuple, set] = defaultdict(set)
+    for row in flat.rows:
+        if len(moments := {symbol.time for symbol in row.unknowns} - {None}) == 1:
+            times[signature(row)] |= moments - {flat.timeline.grid[0]}
     # With a single later point, an equation in one variable is taken for a terminal condition.
-    short = len(flat.timeline.points) == 2
-    return {key for key, seen in times.items() if len(seen) > (0 if short and len(key) > 1 else 1)}
+    is_short = len(flat.timeline.points) == 2
+    return [
+        row
+        for row in rows
+        if len(times[signature(row)]) <= (0 if is_short and len(signature(row)[1]) > 1 else 1)
+    ]
 
 
-def _read_initial_values(flat: FlatModel, conditions: set[Row], states: list[Symbol]) -> None:
-    """Keep the state that a condition such as ``x[0] == x0`` gives, as the model's own start."""
-    for row in conditions:
-        state, *others = row.unknowns
-        slope = linear_coefficient(row.body, state.placeholder)
-        if not others and state in states and slope:
-            values = {symbol: symbol.value for symbol in row.symbols} | {state: 0.0}
-            state.value = (row.upper - flat.table.fill(row.body, values)) / slope
+def _giving_way(
+    flat: FlatModel, at_start: list[Row], conditions: list[Row], states: list[Symbol]
+) -> set[Row]:
+    """The conditions that cannot hold beside a measured state."""
+    if unknown := flat.initial.conditions - {row.name for row in at_start}:
+        raise ModelError(
+            f"initial names {listing(sorted(unknown))}, which is no equation or fixed value at the "
+            "first time. Name what sets the state there."
+        )
+    dropped = {row for row in at_start if row.name in flat.initial.conditions}
+    # A derivative that is set at the start alone is a steady-state condition.
+    is_closed = not carried_variables(flat)
+    dropped |= {
+        row
+        for row in conditions
+        if (rates := [symbol for symbol in row.unknowns if symbol.derivative_of])
+        and all(symbol in rates or symbol in states for symbol in row.unknowns)
+        and (is_closed or all(s.derivative_of in flat.series[Role.STATE] for s in rates))
+    }
+    rows = [row for row in at_start if row not in dropped]
+    unknowns = _others(rows, states)
+    surplus = determine(rows, unknowns).surplus
+    dropped |= {row for row in conditions if set(states).issuperset(row.unknowns)}
+    if not (doubtful := [row for row in surplus if row in conditions and row not in dropped]):
+        return dropped
+
+    def keeping_first(ranked: list[Row]) -> set[Row]:
+        kept = [row for row in surplus if row not in conditions]
+        for row in ranked:
+            kept += [row] * (rank([*kept, row], unknowns) > rank(kept, unknowns))
+        return set(ranked).difference(kept)
+
+    claims = _claims(flat, doubtful, states)
+    one, other = (keeping_first(sorted(doubtful[::way], key=claims.__getitem__)) for way in (1, -1))
+    if tie := sorted(row.name.removesuffix(" (fixed)") for row in one ^ other):
+        raise ModelError(
+            f"The measured state takes the place of some of {listing(tie)}, but the model does not "
+            f"show which. Name those, as in initial={{'{states[0].series}': '{tie[0]}'}}, or add "
+            "what the others set to states."
+        )
+    return dropped | one
+
+
+def _claims(flat: FlatModel, conditions: list[Row], states: list[Symbol]) -> dict[Row, int]:
+    """The order in which conditions are kept. The one that is most like a state's own is last."""
+    unmoved = [
+        row
+        for row in flat.equalities()
+        if all(symbol.role in (Role.OTHER, Role.PARAMETER) for symbol in row.symbols)
+    ]
+    settled = determine(unmoved, _others(unmoved, [])).determined
+    constants = {symbol.series for symbol in settled if symbol.time == flat.timeline.grid[-1]}
+
+    def claim(row: Row) -> int:
+        if any(symbol in states for symbol in row.unknowns):
+            # A variable that only repeats the state follows it.
+            return 0 if is_alias(row) and any(s.time is None for s in row.unknowns) else 5
+        if any(symbol.derivative_of for symbol in row.unknowns):
+            return 4
+        if all(symbol.series in constants for symbol in row.unknowns):
+            return 1  # no decision moves it, as a volume under an overflow
+        return 3 if any(symbol.differential for symbol in row.unknowns) else 2
+
+    return {row: claim(row) for row in conditions}
+
+
+def _record_holders(
+    flat: FlatModel, at_start: list[Row], dropped: set[Row], states: list[Symbol]
+) -> None:
+    groups = {s: set(group) for group in clusters(at_start, _others(at_start, [])) for s in group}
+    rows = [row for row in at_start if row in dropped]
+    indirect = [row for row in rows if set(states).isdisjoint(row.unknowns)]
+    for state in (state for state in states if state not in flat.account.holders):
+        own = [row for row in rows if state in row.unknowns]
+        own = own or [row for row in indirect if row.unknowns[0] in groups.get(state, ())]
+        if not own:
+            flat.unheld.add(state)
+        flat.account.holders[state] = Holder(
+            " and ".join(_describe(flat, row) for row in own[:3])
+            + (f" and {len(own) - 3} more" if len(own) > 3 else "")
+            or f"the Var '{state.name}', which the model leaves free"
+        )
+
+
+def _describe(flat: FlatModel, row: Row) -> str:
+    if row.name.endswith(" (fixed)"):
+        return f"the fixed Var '{row.name.removesuffix(' (fixed)')}'"
+    data = listing(datum.name for datum in flat.data.get(row.name, {}).values())
+    return f"the constraint '{row.name}'" + (f", from {data}" if data else "")
+
+
+def _refuse_decided_start(
+    flat: FlatModel, conditions: list[Row], measured: set[Symbol], states: list[Symbol]
+) -> None:
+    """A measured state must not set a decision, such as a capacity that it is a share of."""
+    uses = flat.uses()
+    for row in (row for row in conditions if not is_alias(row)):
+        own = [symbol for symbol in row.unknowns if symbol in states]
+        decisions = [s for s in row.unknowns if s.time is None and s in measured and uses[s][1:]]
+        if own and decisions:
+            raise ModelError(
+                f"'{row.name}' makes '{own[0].name}' depend on the decision "
+                f"{listing(s.name for s in decisions)}, but a measured state cannot. To let it "
+                f"give way to what is measured, pass initial={{'{own[0].series}': '{row.name}'}}."
+            )
 
 
 def warn_of_loose_data(flat: FlatModel) -> None:
@@ -102,7 +222,7 @@ def warn_of_loose_data(flat: FlatModel) -> None:
         symbol.series
         for symbol in flat.with_role(Role.OTHER)
         if flat.timeline.grid[0] in flat.fixed_times.get(symbol.series, ())
-        and not symbol.derivative
+        and not symbol.derivative_of
         and symbol.step >= 0
         and symbol not in flat.determined
     ]

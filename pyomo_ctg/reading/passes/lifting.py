@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-import itertools
 from collections import defaultdict
 
 from pyomo.core.util import quicksum
 
-from pyomo_ctg.multistage.expressions import is_number, linear_coefficient
-from pyomo_ctg.multistage.stage import Role, Row, Stage, Symbol
+from pyomo_ctg.multistage.expressions import is_number
+from pyomo_ctg.multistage.stage import Role, Stage, Symbol
 from pyomo_ctg.reading.flat import FlatModel
 from pyomo_ctg.reading.passes.initial import states_by_step
 from pyomo_ctg.reading.passes.outcomes import Outcomes
 from pyomo_ctg.reading.passes.scalar_data import spread_constants
 from pyomo_ctg.reading.passes.schedule import cost_steps, last_step_of
 from pyomo_ctg.reading.passes.sums import is_known_first
+from pyomo_ctg.reading.patterns import solved_one_by_one
 
 
 def cut_into_stages(flat: FlatModel, outcomes: Outcomes) -> list[Stage]:
@@ -24,7 +24,8 @@ def cut_into_stages(flat: FlatModel, outcomes: Outcomes) -> list[Stage]:
     stages = [Stage() for _ in flat.timeline.grid]
     for step, (branches, weights) in outcomes.steps.items():
         stages[step].branches, stages[step].weights = branches, weights
-    pinned = _pinned_values(flat)
+    # What equations alone set to a number, such as a solvent's holdup, need not cross a cut.
+    pinned = solved_one_by_one(flat, flat.equalities(), {}, [Role.OTHER])
     flat.account.meanings |= pinned
     last_use: dict[Symbol, int] = {}
     costs = defaultdict(list)
@@ -60,23 +61,3 @@ def cut_into_stages(flat: FlatModel, outcomes: Outcomes) -> list[Stage]:
         if step:
             stages[step - 1].outgoing = stage.incoming
     return stages
-
-
-def _pinned_values(flat: FlatModel) -> dict[Symbol, float]:
-    """Variables that equations alone set to a number, such as a solvent's holdup.
-
-    They need not be carried across a cut.
-    """
-    found: dict[Symbol, float] = {}
-    uses, pending = flat.uses(), flat.equalities()
-    while pending:
-        row = pending.pop()
-        rest = list(itertools.islice((s for s in row.symbols if s not in found), 2))
-        if len(rest) == 1 and (symbol := rest[0]).role is Role.OTHER:
-            body = flat.table.fill(row.body, found)
-            if slope := linear_coefficient(body, symbol.placeholder):
-                found[symbol] = (row.upper - flat.table.fill(body, {symbol: 0.0})) / slope
-                pending += [
-                    part for part in uses[symbol] if isinstance(part, Row) and part.is_equality
-                ]
-    return found

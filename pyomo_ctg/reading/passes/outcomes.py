@@ -87,6 +87,14 @@ class Outcomes:
         self._symbols[series, step] = self._flat.table.add(symbol)
         return symbol
 
+    def sizes(self) -> dict[str, float]:
+        """The largest value that each uncertain series takes."""
+        found: dict[str, float] = defaultdict(float)
+        for branches, _ in {id(own[0].values): own for own in self.steps.values()}.values():
+            for symbol, size in zip(branches.symbols, abs(branches.values).max(axis=0).tolist()):
+                found[symbol.series] = max(found[symbol.series], size)
+        return found
+
     def resolve(self, part: Part, step: int) -> tuple[Expression, list[Symbol]]:
         """A part of this step, with outcomes or numbers in place of the uncertain data."""
         at_start = step == 0 and all(symbol.step == -1 for symbol in part.unknowns)

@@ -14,7 +14,6 @@ from pyomo_ctg.errors import listing
 from pyomo_ctg.multistage.expressions import degree
 from pyomo_ctg.multistage.stage import Role, Row, Symbol
 from pyomo_ctg.reading.flat import FlatModel, Part
-from pyomo_ctg.reading.patterns import slope_at
 
 _HOPS = 2  # rows through which a price is followed, as from lost sales to sales to the stock
 
@@ -98,7 +97,7 @@ class _Prices:
         for term in (term for term in flat.terms if len(term.unknowns) == 1):
             (symbol,) = term.unknowns
             point = {s: s.value or 0.0 for s in term.symbols} | {symbol: 0.0}
-            self._at_zero[symbol] += slope_at(flat, term, point, symbol)
+            self._at_zero[symbol] += flat.table.gradient(term.body, point)[symbol]
         self._has_prices = any(
             p for symbol, p in self._at_zero.items() if symbol not in self._curved
         )

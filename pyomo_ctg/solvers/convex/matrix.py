@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Iterable, Sequence
@@ -11,14 +12,17 @@ from scipy import sparse
 
 from pyomo_ctg.errors import InfeasibleError, SolveError, TimeLimitError, UnboundedError, listing
 from pyomo_ctg.solvers.base import ParametricSolver, Solution
-from pyomo_ctg.solvers.convex.backends import BACKENDS, Backend, able_backends
+from pyomo_ctg.solvers.convex.backends import BACKENDS, Backend, Optimum, able_backends
+from pyomo_ctg.solvers.convex.steep import split_prices
 from pyomo_ctg.solvers.parametric import ParametricModel
 from pyomo_ctg.solvers.program import Program, with_elastic_rows
 from pyomo_ctg.solvers.scaling import scale
+from pyomo_ctg.solvers.yielding import Yielding
 from pyomo_ctg.tolerances import SOLVER_ACCURACY
 
 _EQUATION_WEIGHT = 100.0  # so that limits give way before the plant's equations do
 _REMOTE = 1e7  # in units of a variable's range
+_RUNAWAY = 1e3  # likewise
 _FALLS = 1e-6  # a slope along a ray that is more than rounding
 _FEASIBLE = 1e-7  # a problem that is closer to it has failed for another reason
 _BINDING = 1e-5  # of the largest dual; an interior-point method leaves none at zero
@@ -74,32 +78,72 @@ class MatrixSolver(ParametricSolver):
         v, duals = self._optimum(arguments)
         return scaled.centre + scaled.units * v, duals * scaled.cost_unit / scaled.row_units
 
-    def _optimum(self, given: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _optimum(self, given: np.ndarray) -> Optimum:
         program = self._scaled.program
         count = program.unknowns
         arguments = (given - self._scaled.centre[count:]) / self._scaled.units[count:]
+        if self._split is not None:
+            with contextlib.suppress(SolveError):
+                return self._at_mild_prices(arguments)
         failures = []
         # A remote limit upsets an interior-point method, and an optimum that obeys it needs none.
         for used in [self._near] if self._near is program else [self._near, program]:
             for name in self._order:
                 try:
-                    unknowns, duals = self._run(name, used, arguments)
-                    v = np.append(unknowns, arguments)
-                    if not np.isfinite(duals).all() or not _is_feasible(program, v):
-                        raise SolveError("its answer breaks a constraint")
-                    return v, duals
+                    return self._checked(*self._run(name, used, arguments), arguments)
                 except TimeLimitError:
                     raise
                 except SolveError as error:
                     failures.append(f"{name}: {error}")
                 if self._diagnose and len(failures) == 1:
-                    self._refuse_if_infeasible(arguments)
+                    point = self._feasible_point(arguments)
+                    if point is not None and _RUNAWAY < np.abs(point).max() < np.inf:
+                        with contextlib.suppress(SolveError):
+                            return self._in_units_of(point, arguments)
         if self._diagnose:
             self._refuse_if_unbounded()
         raise SolveError(
             f"No solver found an optimum ({'; '.join(dict.fromkeys(failures))}). Check that the "
             "cost is bounded below and that the model's numbers are not of wildly different sizes."
         )
+
+    def _checked(self, unknowns: np.ndarray, duals: np.ndarray, arguments: np.ndarray) -> Optimum:
+        v = np.append(unknowns, arguments)
+        if not np.isfinite(duals).all() or not _is_feasible(self._scaled.program, v):
+            raise SolveError("its answer breaks a constraint")
+        return v, duals
+
+    def _like(self, program: Program, backends: Sequence[str] | None) -> MatrixSolver:
+        return MatrixSolver(
+            program, backends, diagnose=False, repeatable=self._repeatable, deadline=self._deadline
+        )
+
+    @functools.cached_property
+    def _split(self) -> tuple[MatrixSolver, MatrixSolver, np.ndarray] | None:
+        if (parts := split_prices(self._near)) is None:
+            return None
+        mild, excess = parts
+        return self._like(mild, self._order), self._like(excess, None), excess.linear
+
+    def _at_mild_prices(self, arguments: np.ndarray) -> Optimum:
+        """A point that is optimal for both parts of the cost is so for their sum."""
+        assert self._split is not None
+        (mild, rest, excess), program = self._split, self._scaled.program
+        v, duals = mild.primal_and_dual(arguments)
+        floor = np.where(excess > 0, np.pad(program.floor, (0, program.arguments)), v)
+        v = np.where(v - floor < _FEASIBLE, floor, v)  # or the price would magnify its rounding
+        if (v > floor).any():
+            least, more = rest.primal_and_dual(arguments)
+            if excess @ (v - least) > SOLVER_ACCURACY * (excess @ (v - floor) + excess.max()):
+                raise SolveError("the milder penalty does not hold the limits")
+            duals = duals + more
+        return self._checked(v[: program.unknowns], duals, arguments)
+
+    def _in_units_of(self, point: np.ndarray, arguments: np.ndarray) -> Optimum:
+        """An unstable plant that is lost runs far beyond the sizes that it was scaled for."""
+        far = dataclasses.replace(self._near, spread=np.maximum(np.abs(point), 1.0))
+        v, duals = self._like(far, self._order).primal_and_dual(arguments)
+        return self._checked(v[: far.unknowns], duals, arguments)
 
     def _run(
         self, name: str, program: Program, arguments: np.ndarray
@@ -112,9 +156,10 @@ class MatrixSolver(ParametricSolver):
         return self._backends[key].solve(arguments)
 
     @functools.cached_property
-    def _elastic(self) -> tuple[Program, MatrixSolver]:
-        relaxed = _relax(self._near)
-        return relaxed, MatrixSolver(relaxed, diagnose=False, repeatable=self._repeatable)
+    def _elastic(self) -> tuple[Yielding, Program, MatrixSolver]:
+        yielding = Yielding.of(self._near)
+        relaxed = _relax(yielding.firm_part())
+        return yielding, relaxed, self._like(relaxed, None)
 
     def _refuse_if_unbounded(self) -> None:
         program = self._scaled.program
@@ -133,16 +178,16 @@ class MatrixSolver(ParametricSolver):
                 "end. Bound it, or check the sign of its cost."
             )
 
-    def _refuse_if_infeasible(self, arguments: np.ndarray) -> None:
-        relaxed, solver = self._elastic
+    def _feasible_point(self, arguments: np.ndarray) -> np.ndarray | None:
+        """None if that is not known. If there is none, it raises InfeasibleError."""
+        (yielding, relaxed, solver), program = self._elastic, self._scaled.program
         try:
             v, duals = solver.primal_and_dual(arguments)
         except SolveError:
-            return
+            return None
         distance = relaxed.cost(v)
         if distance <= _FEASIBLE:
-            return
-        program = self._scaled.program
+            return yielding.met(np.append(v[: program.unknowns], arguments))
         gradient = (
             relaxed.slope(v, duals)[relaxed.unknowns :] / self._scaled.units[program.unknowns :]
         )

@@ -199,7 +199,7 @@ class _Smooth:
         is_constant = slopes.copy()
         is_constant.data = np.array([float(entry.is_constant()) for entry in jacobian.nonzeros()])
         is_known = matrices.spread[columns] > 0
-        sizes = np.where(is_known, matrices.spread[columns], np.maximum(np.abs(self.point), 1.0))
+        sizes = np.maximum(units.variables[columns], np.abs(self.point) * ~is_known)
         # Entry by entry, since a product would drop those that are zero only at this point.
         slopes = slopes.tocoo()
         slopes.data = np.nan_to_num(slopes.data, posinf=0.0, neginf=0.0) * sizes[slopes.col]

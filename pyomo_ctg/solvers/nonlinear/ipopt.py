@@ -19,6 +19,7 @@ from pyomo_ctg.solvers.nonlinear.units import choose_units
 from pyomo_ctg.solvers.nonlinear_program import NonlinearProgram
 from pyomo_ctg.solvers.parametric import ParametricModel
 from pyomo_ctg.solvers.program import with_elastic_rows
+from pyomo_ctg.solvers.yielding import Yielding
 
 _OPTIONS = {
     "print_level": 0,
@@ -219,7 +220,8 @@ class IpoptSolver(ParametricSolver):
     @functools.cached_property
     def _elastic(self) -> tuple[IpoptSolver, np.ndarray]:
         """Minimises how far the rows are broken. Bounds stay, to keep terms in their domain."""
-        matrices, rows = with_elastic_rows(self.program.matrices, 1 / self.units.rows)
+        firm = Yielding.of(self.program.matrices, self.program.curved_pattern()).firm_part()
+        matrices, rows = with_elastic_rows(firm, 1 / self.units.rows)
         return IpoptSolver(self.program.with_cost(matrices), diagnose=False), rows
 
     def _refuse_if_infeasible(self, arguments: np.ndarray) -> None:

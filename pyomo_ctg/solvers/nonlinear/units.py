@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_ctg.solvers.nonlinear_program import NonlinearProgram
-from pyomo_ctg.solvers.scaling import largest
+from pyomo_ctg.solvers.scaling import largest, spreads
 
 _GUESSED = 1e-3  # a variable without a range may move by as little as this share of its value
 
@@ -24,22 +24,22 @@ class Units:
 def choose_units(program: NonlinearProgram) -> Units:
     """From the variables' ranges, and from the slopes at the values in the model."""
     matrices, count = program.matrices, program.matrices.unknowns
-    variables = np.where(
-        matrices.spread > 0, matrices.spread, np.maximum(np.abs(program.start), 1.0)
-    )
-    v = casadi.SX.sym("v", len(variables))
+    v = casadi.SX.sym("v", len(program.start))
     cost, terms = program.terms(v)
-    slope = casadi.gradient(cost, v)
-    # At a setpoint the cost has no slope, so its change across the ranges counts too.
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], len(variables))
-    change = casadi.jtimes(slope, v, casadi.SX(signs * variables))
-    derive = casadi.Function("derive", [v], [slope, change, casadi.jacobian(terms, v)])
-    slope, change, jacobian = derive(program.start)
-
+    jacobian = casadi.Function("jacobian", [v], [casadi.jacobian(terms, v)])(program.start)
     jacobian = sparse.csr_matrix(jacobian.sparse())
     jacobian.data = _finite(jacobian.data)
-    rows = largest((matrices.rows + program.places() @ jacobian) @ sparse.diags(variables), axis=1)
+    jacobian = matrices.rows + program.places() @ jacobian
+    variables = spreads(matrices, jacobian)
+    # A value is rounded in proportion to its size, however little it moves.
+    variables = np.where(matrices.spread > 0, variables, np.maximum(variables, abs(program.start)))
+    rows = largest(jacobian @ sparse.diags(variables), axis=1)
 
+    # At a setpoint the cost has no slope, so its change across the ranges counts too.
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], len(variables))
+    slope = casadi.gradient(cost, v)
+    change = casadi.jtimes(slope, v, casadi.SX(signs * variables))
+    slope, change = casadi.Function("derive", [v], [slope, change])(program.start)
     slopes = _finite(slope.full().ravel()) + matrices.hessian @ program.start + matrices.linear
     changes = _finite(change.full().ravel()) + matrices.hessian @ (signs * variables)
     sizes = (np.maximum(np.abs(slopes), np.abs(changes)) * variables)[:count]

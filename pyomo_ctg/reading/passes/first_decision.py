@@ -1,0 +1,52 @@
+"""Check that nothing is decided before the move, and that the measured state waits for nothing."""
+
+from __future__ import annotations
+
+from pyomo_ctg.errors import listing
+from pyomo_ctg.multistage.stage import Role, Row, Symbol
+from pyomo_ctg.reading.flat import FlatModel
+from pyomo_ctg.reading.passes.balances import WAY_OUT, is_steady, pairs_at
+from pyomo_ctg.reading.passes.initial import one_off
+
+
+def warn_of_earlier_decisions(flat: FlatModel) -> None:
+    """Either is the sign of a first period that was taken for the start."""
+    if flat.initial.own:
+        return
+    pinned = {row.symbols[0] for row in flat.equalities() if len(row.symbols) == 1}
+    early = {
+        symbol
+        for symbol in flat.uses()
+        if symbol.step < 0 and symbol.time is not None and not symbol.is_data
+    } - (flat.measured | pinned)
+    early = {s for s in early if s.role is not Role.STATE and not s.derivative_of}
+    if early:
+        _warn_of_decided_states(flat, early)
+        _warn_of_acting_inputs(flat, {symbol for symbol in early if symbol.role is Role.INPUT})
+
+
+def _warn_of_decided_states(flat: FlatModel, early: set[Symbol]) -> None:
+    rows = [r for r in flat.rows if all(s.step < 0 for s in r.unknowns) and early & {*r.unknowns}]
+    pairs = pairs_at(flat, 0)[0]
+    for row in one_off(flat, rows):
+        states = [s for s in row.unknowns if s in flat.unheld]
+        if states and not (row in pairs and is_steady(flat, row, pairs[row])):
+            decisions = listing(symbol.name for symbol in row.unknowns if symbol in early)
+            flat.account.warn_of(
+                f"'{row.name}' makes '{states[0].name}' depend on the decision {decisions}, but a "
+                f"measured state cannot. It is taken as measured all the same, so {decisions} is "
+                f"not the move. {WAY_OUT} If '{states[0].name}' is what you measure, name that."
+            )
+
+
+def _warn_of_acting_inputs(flat: FlatModel, inputs: set[Symbol]) -> None:
+    def moves_a_state(row: Row) -> bool:
+        return any(symbol.role is Role.STATE and symbol.step >= 0 for symbol in row.symbols)
+
+    rows = [] if flat.timeline.continuous else filter(moves_a_state, flat.equalities())
+    if acting := [symbol.name for row in rows for symbol in row.symbols if symbol in inputs]:
+        flat.account.warn_of(
+            f"{listing(acting)} acts on the plant, but comes before the move, so the optimiser "
+            "chooses it and nobody applies it. If it is past, fix it, and list it in parameters. "
+            f"If it is the move, the measured state lies before it. {WAY_OUT}"
+        )
