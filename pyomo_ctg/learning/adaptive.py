@@ -113,7 +113,7 @@ class AdaptiveSampler:
             move_ranges(lookahead.problem, plans.moves),
             np.nan_to_num(np.abs(plans.costs)),
         )
-        sizes = sizes + _SMALL_COST * np.median(sizes) + NEGLIGIBLE
+        sizes = sizes + _SMALL_COST * np.median(sizes) + NEGLIGIBLE * lookahead.problem.units.cost
         for fit in others:
             other = lookahead.plan_with(fit, starts)
             gaps = np.minimum(np.abs(other.costs - plans.costs) / sizes, 1)

@@ -35,6 +35,7 @@ class TailPrior:
     """What is known of a cost-to-go before any label."""
 
     names: tuple[str, ...]
+    units: np.ndarray  # how far each argument moves
     steps: int
     penalty: float
     quadratic: Quadratic
@@ -84,6 +85,7 @@ def stage_priors(
         ]
         prior = TailPrior(
             names=problem.argument_names(k),
+            units=problem.argument_units(k),
             steps=max(k, 1),
             penalty=problem.penalty or 0.0,
             quadratic=quadratic,

@@ -14,7 +14,7 @@ from pyomo_ctg.types import Pair
 
 _ROLLOUT_SHARE = 4  # one start in so many comes from a closed loop
 _SETTLING = 5  # times the usual steps of such a loop
-_KEEPING_REWARD = 1e-4  # of the largest curvature: enough to break a tie, and no more
+_KEEPING_REWARD = 1e-4  # of the cost's unit: enough to break a tie, and no more
 _BOX_POINTS = 1024  # enough to draw nearly every landing
 
 
@@ -71,7 +71,8 @@ class Rollouts:
         lookahead = self.lookahead
         crossing = lookahead.problem.stages[lookahead.stop].arguments
         # The quadratic puts no value on what is left of a budget, so a small reward keeps it.
-        reward = _KEEPING_REWARD * (quadratic.matrix.max() or 1.0)
+        problem = lookahead.problem
+        reward = _KEEPING_REWARD * problem.units.cost / problem.argument_units(lookahead.stop)
         tilted = quadratic.plus(-reward * np.array([symbol.allowance for symbol in crossing]))
         return lookahead.plan_with(Approximation.quadratic_alone(tilted), self.draw(count)).leaves
 

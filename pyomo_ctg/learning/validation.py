@@ -49,12 +49,20 @@ class Reference:
     moves: np.ndarray
     is_feasible: np.ndarray  # no limit is broken, soft or hard
     ranges: np.ndarray
+    least_cost: float = NEGLIGIBLE  # below which a cost is rounding
 
     @classmethod
     def of(cls, problem: StagedModel, starts: np.ndarray, answers: Answers) -> Reference:
         costs, moves = answers.costs, answers.moves
         is_feasible = np.isfinite(costs) & (answers.violations <= problem.tolerance())
-        return cls(starts, costs, moves, is_feasible, move_ranges(problem, moves))
+        return cls(
+            starts,
+            costs,
+            moves,
+            is_feasible,
+            move_ranges(problem, moves),
+            NEGLIGIBLE * problem.units.cost,
+        )
 
     def errors(self, plans: Plans | Answers) -> np.ndarray:
         """NaN where the full tree has no move. Without inputs, the relative error in the cost."""
@@ -68,7 +76,7 @@ class Reference:
         exact = np.where(np.isfinite(self.costs), self.costs, np.nan)
         sizes = np.abs(exact)
         return np.abs(exact - costs) / np.maximum(
-            sizes, _SMALL_COST * (_mean(sizes) or 0.0) + NEGLIGIBLE
+            sizes, _SMALL_COST * (_mean(sizes) or 0.0) + self.least_cost
         )
 
     def mean_error(self, plans: Plans, standard_errors: float = 0.0) -> float:
@@ -241,7 +249,7 @@ class Validator:
                 self.lookahead.problem.with_given_move(), "given move: ", points
             ).costs
         lost, size = _mean(ours - exact), np.abs(exact).mean()
-        return None if lost is None else float(lost / max(size, NEGLIGIBLE))
+        return None if lost is None else float(lost / max(size, reference.least_cost))
 
     def _solve(self, problem: StagedModel, name: str, points: np.ndarray) -> Answers:
         spec = self._specs_of(problem, name, points).cost

@@ -110,6 +110,11 @@ class StagedModel:
         rest = self.stages[cut].arguments[len(self.state_names) :]
         return (*self.state_names, *(symbol.name for symbol in rest))
 
+    def argument_units(self, cut: int) -> np.ndarray:
+        return np.array(
+            [self.units.spans[symbol.series][1] for symbol in self.stages[cut].arguments]
+        )
+
     def start(self) -> np.ndarray:
         """The model's own state and parameters. A state without a value starts in the region."""
         middle = np.clip(0.0, *self.region)

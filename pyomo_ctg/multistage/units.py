@@ -12,8 +12,10 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import lsqr
 
 from pyomo_ctg.multistage.regions import Box
+from pyomo_ctg.tolerances import SOLVER_ACCURACY
 
 _MOST_ROWS_BETWEEN = 30  # a size is passed on through so many rows
 
@@ -65,3 +67,17 @@ def filled(slopes: sparse.spmatrix, sizes: np.ndarray, most: np.ndarray) -> np.n
             break
         sizes = np.where(is_open, found, sizes)
     return sizes
+
+
+def solution_of(matrix: np.ndarray, sides: np.ndarray) -> np.ndarray | None:
+    """Of linear equations in any units, which could pass for a low rank. None if there is none."""
+    rows, columns = np.nonzero(matrix)
+    # These factors bring the entries nearest to one in their logarithms.
+    entries = np.tile(np.arange(len(rows)), 2), np.append(rows, len(matrix) + columns)
+    picks = sparse.csr_matrix((np.ones(2 * len(rows)), entries), (len(rows), sum(matrix.shape)))
+    logs = lsqr(picks, -np.log(np.abs(matrix[rows, columns])))[0]
+    of_rows, of_columns = np.split(np.exp(logs), [len(matrix)])
+    scaled, wanted = matrix * np.outer(of_rows, of_columns), sides * of_rows
+    values = np.linalg.lstsq(scaled, wanted)[0]
+    is_met = np.abs(scaled @ values - wanted).max() <= SOLVER_ACCURACY * np.abs(wanted).max()
+    return values * of_columns if is_met else None

@@ -152,8 +152,10 @@ def stand_ins(
     now, found = flat.timeline.position(max(times_of(early))), dict[Symbol, Slot]()
     fits = []
     for variable, (series, offset) in missing.items():
-        at = dict.fromkeys([*data, *missing], typical.get(series, 1.0))
-        offered, wanted = (like_slopes(flat, part, at, typical) for part in (early, late))
+        offered, wanted = (
+            like_slopes(flat, part, dict.fromkeys(own, typical.get(series, 1.0)), typical)
+            for part, own in ((early, data), (late, missing))
+        )
         for symbol in (s for s in data if is_same_slope(offered[s], wanted[variable])):
             held = flat.history.get(symbol)
             rank = 1 if held is None else 0 if held == (series, now + offset) else 2

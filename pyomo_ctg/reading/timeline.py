@@ -53,9 +53,7 @@ class Timeline:
         self.points: list[float] = list(labels if self.is_numeric else range(len(labels)))
         self.labels: dict[float, Label] = dict(zip(self.points, labels))
         self._times = {_key(label): point for point, label in self.labels.items()}
-        self.elements: list[float] = list(
-            time.get_finite_elements() if self.continuous else self.points
-        )
+        self.elements: list[float] = self.points[:: _points_per_element(time)]
         self.is_opened = False
         self.has_samples = sample_points is not None
         self.grid = self._samples(sample_points) if self.has_samples else list(self.elements)
@@ -158,3 +156,9 @@ class Timeline:
 
 def _key(label: Label) -> Hashable:
     return round(label, _DIGITS) if isinstance(label, float) else label
+
+
+def _points_per_element(time: Keys) -> int:
+    """By the scheme, since Pyomo's own list of elements misses points that were added by hand."""
+    info = time.get_discretization_info() if isinstance(time, ContinuousSet) else {}
+    return info.get("ncp", 1) + (info.get("scheme") == "LAGRANGE-LEGENDRE")

@@ -150,3 +150,19 @@ def test_structurally_singular_states_are_named():
         problem = ctg.Problem(m, m.t, states, [m.u])
         assert problem.state_names == ("x",)
         assert full(problem)([1.5]) == pytest.approx([solved_directly(m).u[0.75].value], abs=1e-6)
+
+
+@pytest.mark.parametrize("scheme", ["BACKWARD", "LAGRANGE-RADAU"])
+def test_points_that_were_added_by_hand_end_steps(scheme):
+    m = pyo.ConcreteModel()
+    m.t = dae.ContinuousSet(bounds=(0, 4))
+    m.t.update([1, 2, 3])
+    m.x, m.u = pyo.Var(m.t), pyo.Var(m.t)
+    m.dx = dae.DerivativeVar(m.x)
+    m.motion = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == m.u[t])
+    name, options = (
+        ("finite_difference", {}) if scheme == "BACKWARD" else ("collocation", {"ncp": 2})
+    )
+    pyo.TransformationFactory(f"dae.{name}").apply_to(m, nfe=4, scheme=scheme, **options)
+    m.cost = pyo.Objective(expr=sum(m.x[t] ** 2 + m.u[t] ** 2 for t in m.t))
+    assert ctg.Problem(m, m.t, inputs=[m.u]).times == (0, 1, 2, 3, 4)

@@ -45,7 +45,10 @@ def move_sensitivity(
         )
 
     smooth = Approximation.quadratic_alone(guide.quadratic)
-    tilts = _TILT * (np.abs(samples.gradients).mean(axis=0) + NEGLIGIBLE)
+    least = (
+        NEGLIGIBLE * lookahead.problem.units.cost / lookahead.problem.argument_units(lookahead.stop)
+    )
+    tilts = _TILT * (np.abs(samples.gradients).mean(axis=0) + least)
     answers = np.stack([answer(smooth, tilt, trials) for tilt in np.diag(tilts)], axis=-1)
     free = np.abs(answers).max(axis=-1) > SAME_VALUE
     if not free.any():

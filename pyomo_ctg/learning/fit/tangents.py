@@ -34,7 +34,7 @@ def fit_tangents(prior: TailPrior, samples: Samples, *, feasibility: bool = True
     solved = solved[~prior.in_lqr_region(solved)]
     values, gradients = prior.remainders(solved)
     # Slopes that are only rounding would draw warnings from some solvers.
-    sizes = np.abs(gradients)
+    sizes = np.abs(gradients) * prior.units
     gradients[sizes < _SLOPE_ROUNDING * sizes.max(axis=1, keepdims=True)] = 0.0
     cuts = Cuts.tangents(solved.points, values, gradients)
     least = feasibility_cuts(prior, samples) if feasibility else Cuts.zero(size)

@@ -137,4 +137,4 @@ class _Optima:
 
     def spread(self) -> float:
         low, middle, high = np.percentile(self.answers.costs, (25, 50, 75))
-        return high - low + SOLVER_ACCURACY * (1 + abs(middle))
+        return high - low + SOLVER_ACCURACY * abs(middle)

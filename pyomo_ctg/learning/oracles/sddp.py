@@ -33,7 +33,7 @@ _FEASIBILITY_POINTS = 300  # per stage
 _FIRST_PATHS, _PATH_GROWTH = 4, 1.5  # early passes have poor cuts, and are worth few paths
 _MANY_POINTS = 64  # in a pass, from which on only the better half of the cuts is kept
 _LEAST_GAIN = 1e-10  # relative: a cut that adds less is a solver's rounding
-_LEAST_COST = 1e-9  # so that a gap is defined where the optimal cost is zero
+_LEAST_COST = 1e-9  # of its unit, so that a gap is defined where the optimal cost is zero
 _GAIN_MARGIN = 10  # cuts that are left out cost at most one part in so many of the gap
 
 
@@ -146,7 +146,8 @@ class SDDP:
                 return None
             if len(costs):
                 half_width = _CONFIDENCE * extra.std() / np.sqrt(len(extra))
-                gap = (extra.mean() + half_width) / max(np.abs(costs).mean(), _LEAST_COST)
+                size = max(np.abs(costs).mean(), _LEAST_COST * self.problem.units.cost)
+                gap = (extra.mean() + half_width) / size
                 sense, bound = self.problem.sense, costs.mean()
                 figures = sense * bound, sense * (bound + extra.mean()), half_width, gap
                 found.append(Bounds(*map(float, figures)))

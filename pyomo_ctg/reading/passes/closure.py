@@ -5,7 +5,8 @@ Whatever else a step takes from the one before, and the states do not determine,
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
@@ -13,23 +14,68 @@ from pyomo_ctg.errors import listing
 from pyomo_ctg.multistage.expressions import degree, value_range
 from pyomo_ctg.multistage.stage import Role, Row, Symbol
 from pyomo_ctg.multistage.structure import clusters, determine
+from pyomo_ctg.multistage.units import solution_of
 from pyomo_ctg.reading.flat import FlatModel, Part
-from pyomo_ctg.reading.patterns import by_latest_time, horizon_sums, timed, times_of
+from pyomo_ctg.reading.patterns import (
+    by_latest_time,
+    horizon_sums,
+    solved_one_by_one,
+    timed,
+    times_of,
+)
+from pyomo_ctg.tolerances import SAME_VALUE
 
 
 def warn_of_left_out_states(flat: FlatModel) -> None:
     """Name them, and give the list to pass."""
-    if not (left_out := _fewest(flat, carried_variables(flat))):
+    starts = {
+        row.symbols[0].series: row.symbols[0]
+        for row in flat.equalities()
+        if len(row.symbols) == 1 and row.symbols[0].time == flat.timeline.grid[0]
+    }
+    left_out = [
+        symbol
+        for symbol in _fewest(flat, carried_variables(flat), starts)
+        if symbol.series not in starts or not _is_constant(flat, starts[symbol.series])
+    ]
+    if not left_out:
         return
     flat.left_out = [symbol.series for symbol in left_out]
     listed = {s.series: s for s in flat.with_role(Role.STATE)}
     states = [*(listed[series] for series in flat.series[Role.STATE]), *left_out]
+    where = "as the model has it"
+    if not (starts.keys() >= set(flat.left_out) or flat.timeline.is_opened):
+        where = "wherever the optimiser likes"
     flat.account.warn_of(
-        f"Each step takes {listing((s.series for s in left_out), 20)} from the one before, so that "
-        "is a state, but it is not in states. It starts as the model has it, or wherever the "
-        "optimiser likes, and never where the plant is. Pass "
+        f"Each step takes {listing(flat.left_out, 20)} from the one before, so that is a state, "
+        f"but it is not in states. It starts {where}, and not where the plant is. Pass "
         f"states={[flat.indexing.key_of(symbol.path) for symbol in states]}."
     )
+
+
+def _is_constant(flat: FlatModel, first: Symbol) -> bool:
+    """Whether the linear equations keep a variable where it starts, whatever is decided."""
+    table, end = flat.table, flat.timeline.grid[min(2, flat.timeline.horizon)]
+    rows = [row for row in flat.equalities() if max(times_of(row), default=np.inf) <= end]
+    pinned = solved_one_by_one(flat, rows, {}, [Role.OTHER])
+    bodies = [table.fill(row.body - row.upper, pinned) for row in rows]
+    bodies = [
+        body
+        for body in bodies
+        if degree(body) == 1 and not any(symbol.is_data for symbol in table.inside(body))
+    ]
+    last = next((s for s in table.symbols if s.series == first.series and s.time == end), first)
+    start = pinned.get(first, np.nan)
+    if last in pinned or not bodies or np.isnan(start):
+        return bool(np.isclose(pinned.get(last, np.nan), start, SAME_VALUE, 0))
+    # It is so if some sum of those equations says that the last value is the first.
+    lines = [
+        table.slopes(body) | {None: table.evaluate(body, defaultdict(float))}
+        for body in (last.placeholder - start, *bodies)
+    ]
+    keys = dict.fromkeys(key for line in lines for key in line)
+    matrix = np.array([[line.get(key, 0.0) for line in lines] for key in keys])
+    return solution_of(matrix[:, 1:], matrix[:, 0]) is not None
 
 
 def carried_variables(flat: FlatModel) -> list[Symbol]:
@@ -47,7 +93,8 @@ def carried_variables(flat: FlatModel) -> list[Symbol]:
     for time, own in by_latest_time(rows).items() if read_later else ():
         if time in grid:
             found = {s.series: s for s in _carried_at(flat, own, time, read_later)} | found
-    uses, held = flat.uses(), {series for series, _ in flat.history.values()}
+    # A first value that is listed as a parameter is passed in at every call.
+    uses, held = flat.uses(), {series for series, place in flat.history.values() if place == 0}
     return [s for s in found.values() if s.series not in held and not _is_tally(flat, s, uses)]
 
 
@@ -113,17 +160,12 @@ def _only_adds(flat: FlatModel, row: Row, own: set[Symbol]) -> bool:
     return total.upper == np.inf and total.lower <= 0 <= least
 
 
-def _fewest(flat: FlatModel, carried: list[Symbol]) -> list[Symbol]:
+def _fewest(flat: FlatModel, carried: list[Symbol], started: Collection[str]) -> list[Symbol]:
     """Enough to determine all that is carried. One volume may settle many holdups."""
     if not carried:
         return []
     time = max(symbol.time or 0.0 for symbol in carried)
     local, others = _local(by_latest_time(flat.equalities())[time], time)
-    started = {
-        r.symbols[0].series
-        for r in flat.equalities()
-        if len(r.symbols) == 1 and r.symbols[0].step < 0
-    }
     chosen: dict[str, Symbol] = {}
     waiting = {symbol.series for symbol in carried}
     # Best is what the user has given a starting value.

@@ -7,6 +7,7 @@ from pyomo_ctg.multistage.stage import Role, Row, Symbol
 from pyomo_ctg.reading.flat import FlatModel
 from pyomo_ctg.reading.passes.balances import WAY_OUT, is_steady, pairs_at
 from pyomo_ctg.reading.passes.initial import one_off
+from pyomo_ctg.reading.patterns import times_of
 
 
 def warn_of_earlier_decisions(flat: FlatModel) -> None:
@@ -26,7 +27,10 @@ def warn_of_earlier_decisions(flat: FlatModel) -> None:
 
 
 def _warn_of_decided_states(flat: FlatModel, early: set[Symbol]) -> None:
-    rows = [r for r in flat.rows if all(s.step < 0 for s in r.unknowns) and early & {*r.unknowns}]
+    start = flat.timeline.grid[0]
+    rows = [
+        r for r in flat.rows if early & {*r.symbols} and max(times_of(r), default=start) <= start
+    ]
     pairs = pairs_at(flat, 0)[0]
     for row in one_off(flat, rows):
         states = [s for s in row.unknowns if s in flat.unheld]

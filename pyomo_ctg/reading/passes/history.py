@@ -110,6 +110,11 @@ def find_delays(flat: FlatModel) -> tuple[list[Delay], list[str]]:
             for part in parts
             if isinstance(part, Row) and part.is_equality and not part.carries
         ]
+        # A running sum goes back to the measured state, which holds all of the past.
+        if len(rows) > 2 and [s.time for s in rows[-1].symbols if s.role is Role.STATE].count(
+            first
+        ):
+            continue
         for row in (row for row in rows if max(times_of(row)) <= timeline.grid[1]):
             versions = _versions(flat, row, rows)
             now, present = timeline.position(max(times_of(row))), _slots_in_horizon(flat, row)

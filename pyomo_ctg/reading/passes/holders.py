@@ -114,13 +114,13 @@ class _Search:
         """In each pair of rows, with all that could be this state at one value."""
         value = 1.0 if self.is_linear else self.typical.get(series, 1.0)
         if value not in self._columns:
+            data = dict.fromkeys([*self.candidates, *self.taken], value)
             self._columns[value] = [
-                tuple(
-                    like_slopes(self.flat, part, dict.fromkeys(wanted, value), self.typical)
-                    for part in (row, late)
+                (
+                    like_slopes(self.flat, row, data, self.typical),
+                    like_slopes(self.flat, late, dict.fromkeys(missing, value), self.typical),
                 )
-                for row, late in self.pairs.items()
-                for wanted in [[*self.candidates, *self.taken, *self.missing[row]]]
+                for (row, late), missing in zip(self.pairs.items(), self.missing.values())
             ]
         return self._columns[value]
 

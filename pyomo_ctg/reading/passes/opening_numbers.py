@@ -10,12 +10,11 @@ import itertools
 from collections.abc import Mapping
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import lsqr
 
 from pyomo_ctg.errors import ModelError, listing
 from pyomo_ctg.multistage.expressions import additive_terms, is_number
 from pyomo_ctg.multistage.stage import Role, Row, Symbol
+from pyomo_ctg.multistage.units import solution_of
 from pyomo_ctg.reading.flat import FlatModel, Holder, Part, name_of
 from pyomo_ctg.reading.passes.balances import (
     WAY_OUT,
@@ -30,7 +29,7 @@ from pyomo_ctg.reading.patterns import (
     factor_between,
     slots_of,
 )
-from pyomo_ctg.tolerances import SAME_VALUE, SOLVER_ACCURACY
+from pyomo_ctg.tolerances import SAME_VALUE
 
 
 def replace_numbers(flat: FlatModel, pairs: Pairs, states: Mapping[str, Symbol]) -> None:
@@ -77,22 +76,9 @@ def _opening_values(
     parts = np.array(
         [_opening_part(flat, row, pairs[row], alike[current_series(pairs[row])]) for row in lacking]
     )
-    # Rows and states may be in any units, which the singular values would take for a low rank.
-    of_rows, of_states = _balancing_factors(matrix)
-    scaled, wanted = matrix * np.outer(of_rows, of_states), parts * of_rows
-    values = np.linalg.lstsq(scaled, wanted)[0]
-    if np.abs(scaled @ values - wanted).max() > SOLVER_ACCURACY * np.abs(wanted).max():
+    if (values := solution_of(matrix, parts)) is None:
         raise ModelError(f"No opening state fits {listing(row.name for row in lacking)}. {WAY_OUT}")
-    return dict(zip(symbols, (values * of_states).tolist()))
-
-
-def _balancing_factors(matrix: np.ndarray) -> list[np.ndarray]:
-    """For the rows and the columns, so that the entries are nearest to one in their logarithms."""
-    rows, columns = np.nonzero(matrix)
-    logs = -np.log(np.abs(matrix[rows, columns]))
-    entries = np.tile(np.arange(len(rows)), 2), np.append(rows, len(matrix) + columns)
-    picks = sparse.csr_matrix((np.ones(2 * len(rows)), entries), (len(rows), sum(matrix.shape)))
-    return np.split(np.exp(lsqr(picks, logs)[0]), [len(matrix)])
+    return dict(zip(symbols, values.tolist()))
 
 
 def _other_rows(

@@ -12,14 +12,14 @@ from pyomo_ctg.errors import SolveError
 from pyomo_ctg.learning.prior import TailPrior
 from pyomo_ctg.solvers.convex.matrix import MatrixSolver
 from pyomo_ctg.solvers.program import Program
-from pyomo_ctg.solvers.scaling import largest
+from pyomo_ctg.solvers.scaling import largest, spreads
 from pyomo_ctg.surrogates.cuts import Cuts
 from pyomo_ctg.surrogates.record import Samples
 from pyomo_ctg.tolerances import SOLVER_ACCURACY, SOLVER_INFINITY, TINY
 
 _MOST_POINTS = 2000  # faces, and samples to check them at; more add only time
 _ON_A_FACE = 1e-3  # in widths of the samples: so far outside, a sample still counts as inside
-_LEAST_REACH = 1e-7  # a limit that the state moves by less is no face
+_LEAST_REACH = 1e-7  # of its terms: a limit that the state moves by less is no face
 _CURVATURE = 1e-5  # of a linear cost with a slope of one
 _FEASIBLE = 1e-7  # tighter than the room that each face is given
 
@@ -80,8 +80,12 @@ def _linear_faces(tail: Program, centre: np.ndarray, widths: np.ndarray) -> Cuts
         np.vstack([slopes, -slopes]),
         np.r_[levels - limits.upper[is_usable], limits.lower[is_usable] - levels],
     )
-    reach = np.abs(slopes) @ widths
-    kept = np.isfinite(levels) & (reach > _LEAST_REACH) & (slopes @ centre + levels + reach > 0)
+    reach, sizes = np.abs(slopes) @ widths, abs(limits.rows[is_usable]) @ spreads(tail)
+    kept = (
+        np.isfinite(levels)
+        & (reach > _LEAST_REACH * np.tile(sizes, 2))
+        & (slopes @ centre + levels + reach > 0)
+    )
     return Cuts(slopes[kept] / reach[kept, None], levels[kept] / reach[kept])
 
 
