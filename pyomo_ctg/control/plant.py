@@ -176,7 +176,9 @@ class _Branch:
         )
 
     def solve(self, arguments: np.ndarray) -> dict[Symbol, float]:
-        return self.resting | dict(zip(self.outputs, self.solver.solve(arguments).outputs.tolist()))
+        found = dict(zip(self.outputs, self.solver.solve(arguments).outputs.tolist()))
+        # What came in is kept as it is, since the solver's units round it.
+        return self.resting | found | dict(zip(self.stage.arguments, arguments.tolist()))
 
     def transition(self, values: dict[Symbol, float]) -> Transition:
         violation = 0.0

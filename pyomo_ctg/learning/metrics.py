@@ -5,15 +5,17 @@ from __future__ import annotations
 import numpy as np
 
 from pyomo_ctg.multistage.model import StagedModel
+from pyomo_ctg.multistage.units import TIGHT
 
 
 def move_ranges(problem: StagedModel, moves: np.ndarray) -> np.ndarray:
-    """The range of each input. Where it has no bounds, the range of the given moves."""
+    """The range of each input. Where no bounds are within reach, that of the given moves."""
     lower, upper = problem.input_bounds
     moves = moves[np.isfinite(moves).all(axis=1)]
     seen = np.ptp(moves, axis=0) if len(moves) else np.zeros(len(lower))
-    ranges = np.where(upper - lower < np.inf, upper - lower, seen)
-    return np.where(ranges > 0, ranges, [problem.units.spans[n][1] for n in problem.input_names])
+    units = np.array([problem.units.spans[name][1] for name in problem.input_names])
+    ranges = np.where(upper - lower <= 2 * TIGHT * units, upper - lower, seen)
+    return np.where(ranges > 0, ranges, units)
 
 
 def move_errors(moves: np.ndarray, exact: np.ndarray, ranges: np.ndarray) -> np.ndarray:

@@ -17,6 +17,7 @@ from scipy.sparse.linalg import lsqr
 from pyomo_ctg.multistage.regions import Box
 from pyomo_ctg.tolerances import SOLVER_ACCURACY
 
+TIGHT = 1e3  # a bound within so many times what moves its variable gives that its unit
 _MOST_ROWS_BETWEEN = 30  # a size is passed on through so many rows
 
 

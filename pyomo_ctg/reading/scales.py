@@ -17,11 +17,10 @@ from scipy.sparse.csgraph import connected_components
 from pyomo_ctg.multistage.expressions import degree, hessian
 from pyomo_ctg.multistage.regions import Box
 from pyomo_ctg.multistage.stage import Role, Row, Symbol, Term
-from pyomo_ctg.multistage.units import Units, balancing_sizes, filled
+from pyomo_ctg.multistage.units import TIGHT, Units, balancing_sizes, filled
 from pyomo_ctg.reading.flat import FlatModel, Part
 
 # Ratios of a bound to all that moves its variable.
-_TIGHT = 1e3  # up to here it gives the variable its unit
 _SUSPECT = 1e5  # from here on it is still a region, but with a warning
 _IDLE = 1e7  # and from here on it stands for none
 _Part = TypeVar("_Part", bound=Part)
@@ -107,7 +106,7 @@ class _Graph:
             known = np.where(np.isnan(accepted), self.data, accepted)
             sizes = filled(self.slopes, known, self.widths)
             reach = np.fmax(np.fmax(sizes, self.data), balancing_sizes(self.slopes, sizes))
-            if not (is_new := np.isnan(accepted) & (self.widths <= _TIGHT * reach)).any():
+            if not (is_new := np.isnan(accepted) & (self.widths <= TIGHT * reach)).any():
                 return reach, accepted
             accepted = np.where(is_new, self.widths, accepted)
 
@@ -127,7 +126,7 @@ class _Graph:
     def sizes(self, accepted: np.ndarray, values: np.ndarray) -> np.ndarray:
         """A unit for each. A value says less than a range, since it may be mostly an offset."""
         sizes = filled(self.slopes, accepted, self.widths)
-        least = np.minimum(self.data / _TIGHT, self.widths)
+        least = np.minimum(self.data / TIGHT, self.widths)
         sizes = np.where(np.isnan(accepted), np.where(least > sizes, least, sizes), accepted)
         for guess in (self.data, values):
             sizes = np.where(np.isnan(sizes), np.minimum(guess, self.widths), sizes)

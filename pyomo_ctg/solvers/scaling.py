@@ -113,7 +113,10 @@ def _cost_unit(program: Program, units: np.ndarray) -> float:
     curvatures = program.hessian.diagonal()
     slopes = np.abs(program.linear + program.hessian @ program.centre)
     sizes = np.maximum(slopes * units, np.abs(curvatures) * units**2)[own]
-    ordinary = sizes[_ordinary(program)[own]]
-    if not ordinary.any():
-        return float(min(sizes[sizes > NEGLIGIBLE * sizes.max(initial=0)], default=1.0))
-    return float(np.sqrt(ordinary.max() * np.median(ordinary[ordinary > 0])))
+    # A slack of the user's own may stand in an equation, or be squared.
+    is_one_sided = np.isfinite(program.floor) & np.isinf(program.ceiling)
+    is_ordinary = _ordinary(program)[own] & (sizes > 0)
+    for kept in (is_ordinary & (~is_one_sided | (program.spread[own] > 0)), is_ordinary):
+        if kept.any():
+            return float(np.sqrt(sizes[kept].max() * np.median(sizes[kept])))
+    return float(min(sizes[sizes > NEGLIGIBLE * sizes.max(initial=0)], default=1.0))

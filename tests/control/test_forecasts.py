@@ -220,15 +220,17 @@ def test_samples_switch_hold_blocks_and_rest_at_the_ends_of_their_range():
 
 
 @pytest.mark.filterwarnings("ignore:.*nominal MPC", "ignore:.*not provably convex")
+@pytest.mark.slow
 def test_weight_that_is_switched_on_and_off():
     m = store(curvature=0)
     m.busy = pyo.Param(m.k, initialize=1.0, mutable=True)
     m.cost.expr += sum(0.5 * m.busy[k] * (m.level[k + 1] - 2) ** 2 for k in m.k)
     m.cost.expr += sum(0.02 * m.buy[k] ** 2 for k in m.k)
     problem = read_store(m, parameters=[ctg.Forecast(m.busy, 0, 1)])
-    controller = short(problem, learn(problem, "qp", budget=40))
+    controllers = [short(problem, learn(problem, "qp", seed, budget=40)) for seed in range(3)]
     days = [*np.tri(N), *(1 - np.tri(N)), np.full(N, 0.3)]
-    errors = [controller([0.7], day)[0] - direct_move(m, 0.7, {"busy": day}) for day in days]
+    moves = [direct_move(m, 0.7, {"busy": day}) for day in days]
+    errors = [own([0.7], day)[0] - move for own in controllers for day, move in zip(days, moves)]
     assert np.abs(errors).mean() / 1.5 < 0.01
 
 

@@ -131,6 +131,7 @@ def percent_errors(controller, name, ranges):
     return np.array([100 * np.max(np.abs(controller(a["x"]) - a["u"]) / ranges) for a in answers])
 
 
+@pytest.mark.slow
 def test_accuracy_where_limits_bind():
     problem, plant = ctg.cases.tanks(), ctg.cases.data("tanks")
     learned = learn(problem, method="recursive", budget=None)

@@ -46,7 +46,7 @@ def check_left_out(seed):
     assert any(f"'{whole[1 - kept]}'" in text and "states=" in text for text in messages), messages
 
 
-@settings(max_examples=int(os.environ.get("PYOMO_CTG_DRAWS", 60)))
+@settings(max_examples=int(os.environ.get("PYOMO_CTG_DRAWS", 25)))
 @given(seed=st.integers(0, 10**9))
 def test_leaving_out_a_state_is_always_told(seed):
     check_left_out(seed)

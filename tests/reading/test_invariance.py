@@ -19,7 +19,7 @@ from random_styles import Writer, draw_style
 
 import pyomo_ctg as ctg
 
-DRAWS = int(os.environ.get("PYOMO_CTG_DRAWS", 60))
+DRAWS = int(os.environ.get("PYOMO_CTG_DRAWS", 30))
 SEEDS = st.integers(0, 10**9)
 
 

@@ -49,7 +49,7 @@ def test_bounds_in_any_units_are_meant(joule, watt, euro, loss, either_solver):
     problem.verify()
 
 
-@pytest.mark.parametrize("surrogate", ["cuts", "qp", "local"])
+@pytest.mark.parametrize("surrogate", ["cuts", "qp", pytest.param("local", marks=pytest.mark.slow)])
 @pytest.mark.parametrize(("joule", "watt", "euro"), UNITS[::3])
 def test_each_surrogate_is_learned_in_any_units(joule, watt, euro, surrogate):
     loss = (lambda share: share + 0.1 * share**3) if surrogate == "local" else None

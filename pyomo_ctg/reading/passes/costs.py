@@ -15,6 +15,8 @@ from pyomo_ctg.reading.flat import FlatModel, Part
 from pyomo_ctg.tolerances import SAME_VALUE
 from pyomo_ctg.types import Expression
 
+_FAR_APART = 1e4  # units; squared, they leave an eigenvalue half of its digits
+
 
 def inline_cost_variables(flat: FlatModel) -> None:
     """Replace variables that only carry cost, such as ``c[t] == x[t]**2``, by what they equal.
@@ -144,10 +146,14 @@ def rebalance(flat: FlatModel, stages: list[Stage]) -> None:
         coupling = matrix[np.ix_(passed, ~passed)]
         spare = matrix[np.ix_(passed, passed)] - coupling @ np.linalg.pinv(own) @ coupling.T
         carried = [variable for variable, is_passed in zip(variables, passed) if is_passed]
+        # The loan is part of the fingerprint, so it is in the user's units unless they drown one.
+        units = units[passed]
+        if units.max(initial=0) < _FAR_APART * units.min(initial=np.inf):
+            spare, units = spare / np.outer(units, units), np.ones(len(units))
         sizes, directions = np.linalg.eigh(spare)
         loan = quicksum(
             -float(size) / 2 * quicksum(float(a) * v for a, v in zip(direction, carried)) ** 2
-            for size, direction in zip(sizes, directions.T / units[passed])
+            for size, direction in zip(sizes, directions.T / units)
             if size < 0
         )
         remaining = earlier.cost - loan

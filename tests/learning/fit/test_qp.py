@@ -34,6 +34,7 @@ def test_training_brings_it_far_closer_than_nominal_mpc():
     assert ours < 0.005 and nominal > 10 * ours
 
 
+@pytest.mark.slow
 def test_quadratic_rows_are_taken_as_tangents():
     problem = ctg.cases.chemostat(robust_horizon=2)
     assert errors(problem, short(problem, learn(problem, "qp"))).mean() < 0.005

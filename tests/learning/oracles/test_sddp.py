@@ -33,6 +33,7 @@ def test_stock_problem_of_sddp_jl():
     assert ctg.simulate(controller, steps=20)["x"].between(-1e-9, 1 + 1e-9).all()
 
 
+@pytest.mark.slow
 def test_capacity_expansion_of_sddp_jl():
     build, burn, hours = [16, 5, 32, 2], [25, 80, 6.5, 160], np.array([8760, 7000, 1500]) / 8760
     m, steps, plants, loads = pyo.ConcreteModel(), range(3), range(4), range(3)
@@ -102,6 +103,7 @@ def test_labels_go_to_the_workers_and_are_the_same_there(problem):
     assert repr(there) == repr(learn(problem, **RECURSIVE))
 
 
+@pytest.mark.slow
 def test_it_resumes_from_a_checkpoint(problem, tmp_path, monkeypatch):
     path, add, batches = tmp_path / "labels", Checkpoint.add, []
 

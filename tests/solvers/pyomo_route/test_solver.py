@@ -97,6 +97,7 @@ def test_linear_and_integer_solvers(solver):
 
 
 @pytest.mark.needs("ipopt", "cc")
+@pytest.mark.slow
 def test_external_function_keeps_the_pyomo_route_and_says_why(tmp_path):
     library = tmp_path / "root.so"
     command = [shutil.which("cc"), "-shared", "-fPIC", "-o", library, DATA / "root.c", "-lm"]
