@@ -10,7 +10,8 @@ from pyomo_ctg.errors import ModelError, listing
 from pyomo_ctg.multistage.loop import Slot
 from pyomo_ctg.multistage.stage import Role, Row, Symbol
 from pyomo_ctg.reading.flat import FlatModel
-from pyomo_ctg.reading.patterns import by_latest_time, slots_of, timed, times_of
+from pyomo_ctg.reading.passes.balances import balances
+from pyomo_ctg.reading.patterns import by_latest_time, current_series, slots_of, timed, times_of
 
 
 def open_earlier(flat: FlatModel, time: float | None = None) -> dict[str, Symbol]:
@@ -34,6 +35,15 @@ def _new_states(flat: FlatModel, time: float, word: str) -> dict[str, Symbol]:
     return found
 
 
+def _transitions(flat: FlatModel) -> list[Row]:
+    """The balances, and the links by which a block's closing value opens the next block."""
+    moving = [row for row in balances(flat) if row.is_equality]
+    moved = {s.series for row in moving for s in row.symbols if s.role is Role.STATE}
+    unmoved = set(flat.series[Role.STATE]) - moved
+    spanning = (row for row in flat.equalities() if len(set(times_of(row))) > 1)
+    return moving + [row for row in spanning if current_series(row) & unmoved]
+
+
 def _is_given(flat: FlatModel, time: float) -> bool:
     """Whether a state is fixed at this time, or set by an equation that holds nothing else."""
     return any(
@@ -51,8 +61,8 @@ def unwrap(flat: FlatModel) -> None:
     rows = by_latest_time(flat.equalities())
     shapes: set[frozenset[Slot] | None] = {
         frozenset(slots_of(flat, row).values())
-        for row in flat.equalities()
-        if len(set(times := times_of(row))) > 1 and first < max(times) < last
+        for row in _transitions(flat)
+        if first < max(times_of(row)) < last
     }
     closing = [
         row for row in rows[last] if _shape(flat, row, first, len(timeline.points)) in shapes
