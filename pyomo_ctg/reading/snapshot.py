@@ -363,6 +363,9 @@ class Snapshot:
                 path = (*above, (f"{last}_fixed", index))
                 self._add_constraint(f"{symbol.name} (fixed)", path, leaf.value, leaf, leaf.value)
             name = f"{symbol.name} (bounds)"
+            if self._is_set_by_bounds(symbol, leaf):
+                path = (*above, (f"{last}_limit", index))
+                self._add_constraint(name, path, leaf.upper, leaf, leaf.upper)
             for side, limit in (("lower", leaf.lower), ("upper", leaf.upper)):
                 copy = None if limit is None else self._copy(limit, name)
                 if copy is not None and self._is_constant(copy):
@@ -374,6 +377,11 @@ class Snapshot:
                     limits = (limit, leaf, None) if side == "lower" else (None, leaf, limit)
                     self._add_constraint(name, (*above, (f"{last}_limit", index)), *limits)
                     self.flat.moving_bounds[symbol, side] = pyo.value(limit)
+
+    def _is_set_by_bounds(self, symbol: Symbol, leaf: VarData) -> bool:
+        """Whether both bounds of a first state are one datum, which is an initial condition."""
+        is_first = symbol.role is Role.STATE and symbol.time == self.flat.timeline.grid[0]
+        return is_first and leaf.lower is leaf.upper and not is_number(leaf.upper)
 
     def _is_constant(self, expression: Expression) -> bool:
         named = self.flat.series[Role.PARAMETER]

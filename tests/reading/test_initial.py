@@ -172,6 +172,82 @@ def test_datum_of_the_plant_that_also_starts_it_is_reported():
         assert controller([OTHER]) == pytest.approx([direct.u[0].value], abs=1e-5)
 
 
+@pytest.mark.parametrize("is_opened", [False, True])
+def test_share_that_starts_a_state_and_ends_it_is_reported(is_opened):
+    if is_opened:
+        m = store(0.25, lambda m, t, before: plain(m, t, 4 * before if t == 1 else before))
+        share, holder = m.opening, "book[1]"
+    else:
+        m = forward(0.25, lambda m: m.x[0])
+        m.start, share, holder = pyo.Constraint(expr=m.x[0] == 4 * m.x0), m.x0, "start"
+    m.back = pyo.Constraint(expr=m.x[4] >= 4 * share)
+    with pytest.warns(ctg.ModelWarning, match=f"'{share.name}' sets .* 'back' reads it too"):
+        read(m)
+    assert read(m, initial={"x": holder}).initial_state == pytest.approx([1])
+
+
+def test_start_that_two_equal_bounds_give():
+    def build(start):
+        m = forward(start, lambda m: m.x[0])
+        m.x[0].bounds = m.x0, m.x0
+        m.x[4].setlb(m.x0)
+        return m
+
+    assert_contract(build)
+
+
+def test_spill_beside_a_state_with_an_equation():
+    def build(start):
+        m = store(start, BALANCES["spill"])
+        m.y, m.y0 = pyo.Var(m.t), pyo.Param(initialize=0.5, mutable=True)
+        before = {1: m.y0 + m.opening} | {t + 1: m.y[t] + m.x[t] for t in m.t}
+        m.mean = pyo.Constraint(m.t, rule=lambda m, t: 2 * m.y[t] == before[t])
+        m.cost.expr += sum((y - 2) ** 2 for y in m.y.values())
+        return m
+
+    m = build(OWN)
+    controller = full(ctg.Problem(m, m.t, [m.x, m.y], [m.u]))
+    move = solved_directly(build(OTHER)).u[1].value
+    assert controller([OTHER, 0.5]) == pytest.approx([move], abs=1e-5)
+
+
+def test_spill_that_ends_at_its_inputs_index():
+    def build(start):
+        m = store(0.0, plain, range(5))
+        m.del_component(m.book), m.del_component(m.u)
+        m.stray, m.x[0].value = pyo.Var(m.t, bounds=(-2, 2)), start
+        m.u = pyo.Reference([m.stray[t] for t in PRICE])
+        m.book = pyo.Constraint(list(PRICE), rule=lambda m, t: m.x[t] <= m.x[t - 1] + m.stray[t])
+        m.cost.expr = sum(PRICE.get(t, 0) * u + u**2 for t, u in m.stray.items())
+        m.x[0].fix()
+        return m
+
+    assert_contract(build, lambda m: ctg.Problem(m, m.t, [m.x], [m.stray]))
+
+
+def holdup_in_steps(start):
+    m = integrator(3)
+    m.holdup, m.volume = pyo.Var(m.t), pyo.Var(m.t, initialize=2)
+    m.content = pyo.Constraint(m.t, rule=lambda m, t: m.holdup[t] == m.volume[t] * m.x[t])
+    m.full = pyo.Constraint(m.k, rule=lambda m, t: m.volume[t + 1] == m.volume[t])
+    for t in m.k:
+        m.motion[t] = m.holdup[t + 1] == m.holdup[t] + m.u[t] - 0.9 * m.x[t]
+    m.x[0].unfix(), m.volume[0].fix(2), m.holdup[0].fix(2 * start)
+    return m
+
+
+def test_fixed_holdup_is_no_opening_balance():
+    assert_contract(holdup_in_steps)
+
+
+def test_opening_of_a_holdup_that_is_not_the_state_is_reported():
+    m = store(OWN, plain)
+    m.height = pyo.Var(m.t)
+    m.gauge = pyo.Constraint(m.t, rule=lambda m, t: m.x[t] == 2 * m.height[t])
+    with pytest.warns(ctg.ModelWarning, match=r"'x\[1\]' depend on the decision 'u\[1\]'"):
+        ctg.Problem(m, m.t, [m.height], [m.u])
+
+
 def with_delivery(start, order=1, share=1.0):
     m = store(start, plain)
     m.due = pyo.Param(initialize=0.4, mutable=True)

@@ -47,7 +47,9 @@ def balances(flat: FlatModel) -> set[Row]:
         if {0, -1} <= offsets:
             (direct if row.is_equality else others).add(row)
         elif row.is_equality and offsets == {-1}:
-            links[row] = now
+            # What follows from its own past has a balance of its own, and hands nothing on.
+            earlier = {series for series, offset in slots.values() if offset}
+            links[row] = {symbol for symbol in now if symbol.series not in earlier}
         elif row.is_equality and offsets == {0}:
             tied |= now
     moved = _states_in(direct)
@@ -55,7 +57,8 @@ def balances(flat: FlatModel) -> set[Row]:
         row for row, now in links.items() if now & tied and moved.isdisjoint(_states_in([row]))
     }
     running = running_sums(flat)
-    unmoved = set(flat.series[Role.STATE]) - _states_in(found) | running
+    moved = _states_in(found - direct).union(*map(current_series, direct))
+    unmoved = set(flat.series[Role.STATE]) - moved | running
     for row in flat.rows if running else ():
         if _states_in([row]) & running and len(set(times_of(row))) > 1:
             others.add(row)

@@ -33,14 +33,17 @@ def _warn_of_decided_states(flat: FlatModel, early: set[Symbol]) -> None:
     ]
     pairs = pairs_at(flat, 0)[0]
     for row in one_off(flat, rows):
-        states = [s for s in row.unknowns if s in flat.unheld]
-        if states and not (row in pairs and is_steady(flat, row, pairs[row])):
-            decisions = listing(symbol.name for symbol in row.unknowns if symbol in early)
-            flat.account.warn_of(
-                f"'{row.name}' makes '{states[0].name}' depend on the decision {decisions}, but a "
-                f"measured state cannot. It is taken as measured all the same, so {decisions} is "
-                f"not the move. {WAY_OUT} If '{states[0].name}' is what you measure, name that."
-            )
+        levels = [symbol for symbol in row.unknowns if symbol in flat.measured]
+        own = [s for s in levels if s.role is Role.STATE] or flat.unheld if levels else []
+        if flat.unheld.isdisjoint(own) or (row in pairs and is_steady(flat, row, pairs[row])):
+            continue
+        decisions = listing(symbol.name for symbol in row.unknowns if symbol in early)
+        flat.account.warn_of(
+            f"'{row.name}' makes '{levels[0].name}' depend on the decision {decisions}, but a "
+            f"measured state cannot. It is taken as measured all the same, so {decisions} is not "
+            f"the move. List in states what the balance is written for. {WAY_OUT} If "
+            f"'{levels[0].name}' is what you measure, name that."
+        )
 
 
 def _warn_of_acting_inputs(flat: FlatModel, inputs: set[Symbol]) -> None:

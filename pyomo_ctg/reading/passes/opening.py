@@ -5,13 +5,15 @@ Where periods count from 1, the horizon first gets a time point before them.
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 import numpy as np
 import pyomo.environ as pyo
 
 from pyomo_ctg.errors import ModelError, listing
 from pyomo_ctg.multistage.expressions import is_number
 from pyomo_ctg.multistage.stage import Role, Row, Symbol
-from pyomo_ctg.reading.flat import INITIAL_CONDITION, FlatModel, Holder
+from pyomo_ctg.reading.flat import INITIAL_CONDITION, FlatModel, Holder, name_of
 from pyomo_ctg.reading.passes.balances import (
     WAY_OUT,
     Pairs,
@@ -29,6 +31,7 @@ from pyomo_ctg.reading.passes.holders import (
 from pyomo_ctg.reading.passes.opening_numbers import replace_numbers
 from pyomo_ctg.reading.patterns import slots_of, solved_one_by_one, times_of
 from pyomo_ctg.tolerances import SAME_VALUE
+from pyomo_ctg.types import Component
 
 
 def data_to_watch(flat: FlatModel) -> set[int]:
@@ -37,9 +40,9 @@ def data_to_watch(flat: FlatModel) -> set[int]:
         return first_only_data(flat, pairs)
     found, unread = first_only_data(flat, _first_steps(flat)), _unread(flat)
     for row in _conditions(flat):
-        for key in flat.data.get(row.name, {}):
-            is_shared = sum(key in own for own in flat.data.values()) > 1
-            if is_shared and (row.unknowns[0].series in unread or not _is_plant_data(flat, key)):
+        for key, datum in flat.data.get(row.name, {}).items():
+            is_state = row.unknowns[0].series in unread or not _is_plant_data(flat, key)
+            if is_state and _other_readers(flat, key, [row]) and _starts_at(flat, row, datum):
                 found.add(key)
     return found
 
@@ -93,15 +96,17 @@ def _open(flat: FlatModel, pairs: Pairs) -> None:
             f"cannot be told from the other data in it. {WAY_OUT}"
         )
     states = open_earlier(flat, max(past.values(), default=None))
-    flat.initial.conditions.clear()  # one that was named is a balance, and stays
     for series, datum in holders.items():
         is_said = series in flat.initial.data or series in running or datum not in flat.watched
         if is_said or not _is_plant_data(flat, flat.watched[datum]):
             _follow(flat, states[series], datum)
         else:
             _follow_in_first_period(flat, states[series], datum)
+    rest = {series: state for series, state in states.items() if series not in holders}
+    _warn_of_converted_data(flat, pairs, rest)
+    flat.initial.conditions.clear()  # one that was named is a balance, and stays
     _replace_watched(flat)
-    replace_numbers(flat, pairs, {n: state for n, state in states.items() if n not in holders})
+    replace_numbers(flat, pairs, rest)
     flat.account.correct(f"{listing(row.family for row in pairs)} opens with the measured state")
 
 
@@ -227,16 +232,46 @@ def _replace_watched(flat: FlatModel) -> None:
     flat.set_aside({row for row in flat.rows if is_number(row.body)}, "holds whatever is decided")
 
 
+def _other_readers(flat: FlatModel, key: int, rows: Iterable[Row]) -> list[str]:
+    own = {row.name for row in rows}
+    return [owner for owner, data in flat.data.items() if key in data and owner not in own]
+
+
+def _starts_at(flat: FlatModel, condition: Row, datum: Component) -> bool:
+    start = solved_one_by_one(flat, [condition], {}).get(condition.unknowns[0], np.nan)
+    return bool(np.isclose(start, pyo.value(datum), SAME_VALUE, 0))
+
+
 def _warn_of_shared_data(flat: FlatModel) -> None:
-    """An initial condition may read a datum of the plant, which then has two meanings."""
-    for row in _conditions(flat):
-        (state,) = row.unknowns
+    """An initial condition may read a datum that stands elsewhere too, with which meaning?"""
+    conditions = _conditions(flat)
+    for row in conditions:
         for key, datum in flat.data.get(row.name, {}).items():
-            start = solved_one_by_one(flat, [row], {}).get(state, np.nan)
-            is_start = np.isclose(start, pyo.value(datum), SAME_VALUE, 0)
-            if is_start and _is_plant_data(flat, key):
-                flat.account.warn_of(
-                    f"'{datum.name}' sets '{state.name}', but later steps read it too, and there "
-                    f"it keeps its value in the model. To say so, pass initial={{'{state.series}': "
-                    f"'{row.name}'}}. If they should read what is measured, name '{datum.name}'."
-                )
+            readers = _other_readers(flat, key, conditions)
+            if readers and (_starts_at(flat, row, datum) or not _is_plant_data(flat, key)):
+                _warn_of_kept_value(flat, datum.name, row.unknowns[0], row, readers)
+
+
+def _warn_of_converted_data(flat: FlatModel, pairs: Pairs, states: Holders) -> None:
+    """The same for an opening that is worked out from data, such as a share of a capacity."""
+    uses = flat.uses()
+    for row in (row for row in pairs if row.name not in flat.initial.conditions):
+        own = [states[symbol.series] for symbol in row.symbols if symbol.series in states]
+        for datum in (symbol for symbol in row.symbols if own and symbol in flat.watched):
+            readers = [name_of(part) for part in uses[datum] if part not in pairs]
+            readers += [
+                f"{v.name} (bounds)" for v, *_, data in flat.watched_bounds if datum in data
+            ]
+            if readers and not _is_plant_data(flat, flat.watched[datum]):
+                _warn_of_kept_value(flat, datum.name, own[0], row, readers)
+
+
+def _warn_of_kept_value(
+    flat: FlatModel, datum: str, state: Symbol, row: Row, readers: list[str]
+) -> None:
+    flat.account.warn_of(
+        f"'{datum}' sets '{state.name}', but {listing(readers, 3)} reads it too, and there it "
+        f"keeps its value in the model. To say so, pass initial={{'{state.series}': "
+        f"'{row.name}'}}. If that should read what is measured, write it with a Param that is the "
+        "state's value, and name this Param."
+    )

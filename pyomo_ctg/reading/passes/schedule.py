@@ -12,6 +12,7 @@ from pyomo_ctg.multistage.expressions import degree
 from pyomo_ctg.multistage.stage import Role, Row, Symbol, Term
 from pyomo_ctg.multistage.structure import clusters, determine
 from pyomo_ctg.reading.flat import FlatModel, Part
+from pyomo_ctg.reading.passes.balances import balances
 from pyomo_ctg.reading.passes.scalar_data import (
     Side,
     has_untimed_uncertainty,
@@ -58,7 +59,8 @@ def _indexed_by_end(flat: FlatModel, sums: set[Row]) -> set[str]:
     """The inputs and uncertain data that act on the step which ends at their index."""
     timeline = flat.timeline
     by_end: dict[float, list[Row]] = defaultdict(list)
-    for row in flat.equalities():
+    moving = balances(flat)
+    for row in (row for row in flat.rows if row.is_equality or row in moving):
         if (times := times_of(row)) and row not in sums:
             by_end[max(times)].append(row)
     drivers = [s for time in timeline.grid[1:] for s in _drivers(by_end[time], time, flat)]
