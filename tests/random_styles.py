@@ -58,6 +58,7 @@ def draw_style(rng, plant):
     is_unclear = (
         style["noise"] == "untimed" and plant.is_cyclic and plant.has_sales
     )  # and warned of
+    is_unclear |= style["noise"] == "untimed" and plant.block > 1 and plant.has_shortage
     if is_unclear or (style["noise"] == "points" and not plant.branching):
         style["noise"] = "timed"
     return style

@@ -69,6 +69,7 @@ REFORMULATING: tuple[Callable[[FlatModel], None], ...] = (
     softening.soften,
     signs.keep_signs,
     scalar_data.report_sides,
+    scalar_data.warn_of_stepless_data,
     peaks.place_peaks,
     sums.carry_sums,
 )

@@ -94,3 +94,15 @@ def test_scalar_data_belongs_to_the_step_that_its_uses_span(times, cost):
 def test_scalar_data_at_both_ends_is_reported():
     with pytest.warns(ctg.ModelWarning, match=r"'rain' has no time index.*Index it by time"):
         priced((0, 1, 2))
+
+
+def test_scalar_data_beside_a_block_of_inputs_alone_is_reported():
+    m = integrator()
+    m.del_component(m.u)
+    m.u, m.demand = pyo.Var([0, 1]), pyo.Param(initialize=0.5, mutable=True)
+    for t in m.k:
+        m.motion[t] = m.x[t + 1] == m.x[t] + m.u[t // 2]
+    m.serve = pyo.Constraint(m.k, rule=lambda m, t: m.u[t // 2] >= m.demand)
+    m.cost.expr = sum(x**2 for x in m.x.values())
+    with pytest.warns(ctg.ModelWarning, match="nothing in 'serve' tells its step"):
+        read(m, ctg.Uncertainty([m.demand], [0.2, 0.8]))

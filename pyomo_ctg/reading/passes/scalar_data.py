@@ -67,6 +67,21 @@ def report_sides(flat: FlatModel) -> None:
         )
 
 
+def warn_of_stepless_data(flat: FlatModel) -> None:
+    """A part with nothing but a block of steps to go by could see the outcome of any of them."""
+    parts = [
+        part
+        for part in filter(has_untimed_uncertainty, flat.parts() if flat.goal.branches else ())
+        if not times_of(part) and any(symbol.blocked for symbol in part.symbols)
+    ]
+    if parts:
+        flat.account.warn_of(
+            f"The uncertain {_data(parts)} has no time index, and nothing in "
+            f"{listing(map(name_of, parts))} tells its step. It is read as that of the first step "
+            "of the block. Index it by time to say which."
+        )
+
+
 def _data(parts: list[Part]) -> str:
     return listing(
         s.series for p in parts for s in p.symbols if s.role is Role.UNCERTAIN and s.time is None
