@@ -49,6 +49,42 @@ def test_bounds_in_any_units_are_meant(joule, watt, euro, loss, either_solver):
     problem.verify()
 
 
+@pytest.mark.parametrize(("joule", "watt", "euro"), UNITS)
+def test_named_solvers_are_right_in_any_units(joule, watt, euro):
+    problem = read(boiler(joule, watt, euro), penalty=1e4 * euro / joule)
+    plain = solved_directly(boiler(start=1.5))
+    for solver in ("highs", "piqp", "clarabel", "daqp", "pounce"):
+        step = full(problem, solver=solver).solve([1.5 * joule])
+        assert step.u / watt == pytest.approx([plain.u[0].value], abs=1e-4)
+        assert step.cost / euro == pytest.approx(plain.cost(), rel=1e-5)
+
+
+@pytest.mark.parametrize(("joule", "watt", "euro"), UNITS[::3])
+def test_named_solver_learns_in_any_units(joule, watt, euro):
+    problem = read(boiler(joule, watt, euro), penalty=1e4 * euro / joule)
+    learned = learn(problem, "cuts", budget=40, validation=0, solver="piqp")
+    move = solved_directly(boiler(start=1.5)).u[0].value
+    assert short(problem, learned)([1.5 * joule]) / watt == pytest.approx([move], abs=0.02)
+
+
+@pytest.mark.parametrize(("joule", "watt", "euro"), UNITS)
+def test_burner_with_a_least_duty_is_right_in_any_units(joule, watt, euro):
+    def burner(joule, watt, euro):
+        m = boiler(joule, watt, euro, start=1.5)
+        m.on = pyo.Var(m.k, domain=pyo.Binary)
+        m.least = pyo.Constraint(m.k, rule=lambda m, t: m.u[t] >= 0.7 * watt * m.on[t])
+        m.most = pyo.Constraint(m.k, rule=lambda m, t: m.u[t] <= watt * m.on[t])
+        m.need = pyo.Constraint(m.k, rule=lambda m, t: m.x[t + 1] >= 1.3 * joule)
+        m.cost.expr = euro * sum((1 + 0.3 * t) * m.u[t] / watt + 0.1 * m.on[t] for t in m.k)
+        return m
+
+    plain, m = burner(1, 1, 1), burner(joule, watt, euro)
+    pyo.SolverFactory("highs").solve(plain)
+    problem = ctg.Problem(m, m.t, [m.x], [m.u, m.on], penalty=1e4 * euro / joule)
+    problem.verify()
+    assert full(problem)([1.5 * joule])[0] / watt == pytest.approx(plain.u[0].value, abs=1e-6)
+
+
 @pytest.mark.parametrize("surrogate", ["cuts", "qp", pytest.param("local", marks=pytest.mark.slow)])
 @pytest.mark.parametrize(("joule", "watt", "euro"), UNITS[::3])
 def test_each_surrogate_is_learned_in_any_units(joule, watt, euro, surrogate):

@@ -22,6 +22,7 @@ from pyomo_ctg.solvers.parametric import ParametricModel
 from pyomo_ctg.solvers.pyomo_route import interior_point
 from pyomo_ctg.solvers.pyomo_route.calls import call, dual_sign, portable
 from pyomo_ctg.solvers.pyomo_route.factory import nlp_solver, open_solver, solver_name
+from pyomo_ctg.solvers.pyomo_route.rescaling import rescale
 from pyomo_ctg.tolerances import SOLVER_ACCURACY
 from pyomo_ctg.types import Solver
 
@@ -30,7 +31,7 @@ PYOMO_LOCK = threading.RLock()  # Pyomo's solver interfaces share one stack of t
 
 
 class PyomoSolver(ParametricSolver):
-    """Works on a copy of the model, and starts each solve from the last optimum.
+    """Works on a rescaled copy of the model, and starts each solve from the last optimum.
 
     With ``gradients`` the arguments are held by equations, whose duals are the gradient. With
     ``repeatable`` all solves start from one optimum, so that none depends on what came before.
@@ -50,7 +51,9 @@ class PyomoSolver(ParametricSolver):
         copies: dict = {}
         self._model = model = problem.model.clone(copies)
         parts = problem.arguments, problem.outputs, problem.spans
-        self._arguments, self._outputs, spans = copy.deepcopy(parts, copies)
+        self._arguments, outputs, spans = copy.deepcopy(parts, copies)
+        at = np.array([argument.value for argument in self._arguments])
+        self._scaled = rescale(model, self._arguments, outputs, spans)
         self._objective = sole_objective(model)
         self._variables = [v for v in model.component_data_objects(pyo.Var) if not v.fixed]
         self._cold = [variable.value for variable in self._variables]
@@ -60,7 +63,7 @@ class PyomoSolver(ParametricSolver):
         self._options: Mapping[str, object] = {}
         self._nearby: Mapping[str, object] = {}
         if interior_point.is_interior_point(solver):
-            interior_point.add_scaling_factors(model, spans)
+            interior_point.add_scaling_factors(model, self._scaled.spans)
             self._options, self._nearby = interior_point.OPTIONS, interior_point.FROM_AN_OPTIMUM
         elif solver == "highs":
             # Pyomo passes a new price on before it catches the log, and HiGHS prints a remark.
@@ -68,7 +71,7 @@ class PyomoSolver(ParametricSolver):
         self._repeatable = repeatable
         if repeatable:
             with contextlib.suppress(SolveError):
-                self._optimise(np.array([argument.value for argument in self._arguments]))
+                self._optimise(at)
                 self._warm = [variable.value for variable in self._variables]
 
     @classmethod
@@ -119,21 +122,24 @@ class PyomoSolver(ParametricSolver):
         if not self._repeatable:
             self._warm = values
         sense = 1 if self._objective.is_minimizing() else -1
-        outputs = np.array([pyo.value(output, exception=False) for output in self._outputs], float)
-        cost = sense * pyo.value(self._objective)
+        outputs = np.array([pyo.value(own, exception=False) for own in self._scaled.outputs], float)
+        cost = sense * self._scaled.cost_unit * pyo.value(self._objective)
         if not np.isfinite(np.append(outputs, cost)).all():
             raise SolveError("The solver reported an optimum but left variables without a value.")
-        return Solution(cost, outputs, self._gradient(self._model), restart=np.array(values, float))
+        gradient = self._scaled.cost_unit * self._gradient(self._model)
+        return Solution(cost, outputs, gradient, restart=np.array(values, float))
 
     def _gradient(self, model: BlockData) -> np.ndarray:
         if not self._sign:
             return np.zeros(len(self._arguments))
         if any(pin not in model.dual for pin in model.pin.values()):
             raise SolveError("The solver returned no dual for the state. Use another solver.")
-        return self._sign * np.array([model.dual[pin] for pin in model.pin.values()])
+        duals = np.array([model.dual[pin] for pin in model.pin.values()])
+        return self._sign * duals / self._scaled.argument_units
 
     def _optimise(self, arguments: np.ndarray, start: np.ndarray | None = None) -> None:
-        for i, (argument, value) in enumerate(zip(self._arguments, arguments.tolist())):
+        scaled = arguments / self._scaled.argument_units
+        for i, (argument, value) in enumerate(zip(self._arguments, scaled.tolist())):
             argument.set_value(value, skip_validation=True)
             if self._sign:
                 self._model.pinned_at[i] = value
