@@ -83,11 +83,22 @@ def horizon_sums(flat: FlatModel) -> set[Row]:
             found.add(row)
         elif shapes[shape] == 1 and timeline.horizon > 1 and not timeline.continuous:
             width = -min(offset for _, offset in slots_of(flat, row).values())
-            is_sum = max(Counter(s.series for s in row.symbols).values()) > 2 or len(shape) == 1
+            # In a short horizon, only the last balance may reach back to no opening data.
+            is_last = any(
+                (other.family, current_series(other)) == (row.family, current_series(row))
+                and own < shape
+                and _most_members(other) + 1 == _most_members(row)
+                for other, own in spanning.items()
+            )
+            is_sum = (_most_members(row) > 2 and not is_last) or len(shape) == 1
             moves_state = Role.STATE in roles and (width < 2 or not is_sum)
             if roles & {Role.STATE, Role.OTHER} and not moves_state:
                 found.add(row)
     return found
+
+
+def _most_members(row: Row) -> int:
+    return max(Counter(symbol.series for symbol in row.symbols).values())
 
 
 def defines(row: Row, symbol: Symbol, uses: Sequence[Part]) -> bool:

@@ -10,7 +10,7 @@ import warnings
 import numpy as np
 import pytest
 from c_programs import run_in_c
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from plants import full, learn, short
 from random_plants import ExtensiveForm, draw_plant
@@ -46,6 +46,7 @@ def check_tree(seed):
 
 @settings(max_examples=DRAWS)
 @given(seed=SEEDS)
+@example(seed=1903)  # three steps, of which only the last reads no data from before the start
 def test_tree_equals_the_extensive_form(seed):
     check_tree(seed)
 
