@@ -22,6 +22,8 @@ class Solution:
     gradient: np.ndarray  # of the optimal cost, in the arguments
     status: str = "optimal"
     restart: np.ndarray | None = None  # from which a local solver can start its next solve
+    cause: str | None = None  # why a compiled step handed this solve over
+    iterations: int | None = None  # that a compiled step took, whether or not it handed over
 
 
 @dataclass(frozen=True)
