@@ -13,8 +13,8 @@ import pyomo_ctg as ctg
 from pyomo_ctg.evaluation.comparison import fresh_starts
 from pyomo_ctg.learning.metrics import move_errors, move_ranges
 from pyomo_ctg.multistage.tree import first_moves, spans_of
+from pyomo_ctg.programs.extraction import extract
 from pyomo_ctg.solvers.convex.backends import BACKENDS, able_backends
-from pyomo_ctg.solvers.extraction import extract
 
 RESULTS = Path("results")
 ROOT = Path(__file__).parents[1]

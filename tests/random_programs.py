@@ -3,7 +3,7 @@
 import numpy as np
 import pyomo.environ as pyo
 
-from pyomo_ctg.solvers.extraction import extract
+from pyomo_ctg.programs.extraction import extract
 
 FEATURES = ["flat", "soft", "hard", "cuts", "hinges", "curves", "equations", "degenerate"]
 

@@ -19,11 +19,11 @@ from pyomo_ctg.learning.queries import Answers, Queries, answer
 from pyomo_ctg.multistage.model import StagedModel
 from pyomo_ctg.multistage.readout import Readout
 from pyomo_ctg.multistage.tree import partial_model, spans_of
+from pyomo_ctg.programs.extraction import NoMatrixFormError, extract
+from pyomo_ctg.programs.program import Program
 from pyomo_ctg.solvers.base import ParametricSolver
 from pyomo_ctg.solvers.compiled.solver import compile_program
-from pyomo_ctg.solvers.extraction import NoMatrixFormError, extract
 from pyomo_ctg.solvers.parametric import ParametricModel
-from pyomo_ctg.solvers.program import Program
 from pyomo_ctg.solvers.select import best_solver
 from pyomo_ctg.surrogates.approximation import Approximation
 from pyomo_ctg.surrogates.cuts import Cuts

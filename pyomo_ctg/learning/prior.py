@@ -17,8 +17,8 @@ from pyomo_ctg.multistage.expressions import is_semidefinite
 from pyomo_ctg.multistage.model import StagedModel
 from pyomo_ctg.multistage.stage import Role
 from pyomo_ctg.multistage.tree import partial_model, spans_of
+from pyomo_ctg.programs.extraction import NoMatrixFormError, extract
 from pyomo_ctg.solvers.convex.matrix import MatrixSolver
-from pyomo_ctg.solvers.extraction import NoMatrixFormError, extract
 from pyomo_ctg.solvers.parametric import ParametricModel
 from pyomo_ctg.solvers.select import best_solver
 from pyomo_ctg.surrogates.quadratic import Quadratic

@@ -11,6 +11,7 @@ from pyomo.repn import generate_standard_repn
 
 from pyomo_ctg.multistage.expressions import degree, is_number
 from pyomo_ctg.multistage.model import StagedModel
+from pyomo_ctg.multistage.risk import EXPECTATION
 from pyomo_ctg.multistage.stage import SymbolTable
 from pyomo_ctg.types import Expression
 
@@ -48,6 +49,8 @@ def fingerprint(problem: StagedModel, start: int) -> dict[str, str]:
             parts[f"{_VALUE}'{series}'"].append(_number(value))
     parts["the horizon"] = [str(problem.horizon - start)]
     parts["the penalty"] = [str(problem.penalty)]
+    if problem.risk != EXPECTATION:
+        parts["the risk measure"] = [repr(problem.risk)]
     return {
         label: hashlib.sha256("\n".join(sorted(texts)).encode()).hexdigest()[:16]
         for label, texts in parts.items()

@@ -13,6 +13,7 @@ import numpy as np
 from pyomo_ctg.multistage.convexity import Convexity, classify
 from pyomo_ctg.multistage.loop import ClosedLoop
 from pyomo_ctg.multistage.regions import Box
+from pyomo_ctg.multistage.risk import EXPECTATION, RiskMeasure
 from pyomo_ctg.multistage.stage import Implied, Stage, Symbol, SymbolTable
 from pyomo_ctg.multistage.units import Units
 from pyomo_ctg.types import Label, Pair
@@ -43,6 +44,7 @@ class StagedModel:
     corrections: Sequence[str]  # what files of format version 1 may have been misread in
     units: Units
     wide_bounds: Sequence[str]  # states whose region comes from bounds that may stand for none
+    risk: RiskMeasure = EXPECTATION
     unsimplified: StagedModel | None = None  # an equivalent reading, which such files may fit
     _classes: dict[int, Convexity] = field(default_factory=dict, init=False, repr=False)
 
@@ -99,7 +101,8 @@ class StagedModel:
             whole = [dataclasses.replace(stage, implied=Implied()) for stage in self.stages]
             found.append(self.with_stages(whole))
         if self.unsimplified is not None:
-            found += dataclasses.replace(self.unsimplified, penalty=self.penalty).readings()
+            old = dataclasses.replace(self.unsimplified, penalty=self.penalty, risk=self.risk)
+            found += old.readings()
         return found
 
     def taking(self, count: int, cut: int) -> StagedModel:

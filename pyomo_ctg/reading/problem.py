@@ -13,6 +13,7 @@ from pyomo.core.base.block import BlockData
 from pyomo_ctg.errors import ModelError
 from pyomo_ctg.multistage.model import StagedModel
 from pyomo_ctg.multistage.regions import Box
+from pyomo_ctg.multistage.risk import EXPECTATION, RiskMeasure
 from pyomo_ctg.reading.explanation import explain, summarise
 from pyomo_ctg.reading.original import on_a_clone
 from pyomo_ctg.reading.reader import read
@@ -21,7 +22,8 @@ from pyomo_ctg.reading.uncertainty import Uncertainty
 from pyomo_ctg.reading.verification import Verification, verify
 from pyomo_ctg.types import Keys, Label, Labelled
 
-_RANGES = "region", "parameter_region", "units", "wide_bounds"  # which the user may have set since
+# What the user has set beside the reading, or since.
+_SETTINGS = "risk", "region", "parameter_region", "units", "wide_bounds"
 
 
 class Problem:
@@ -66,6 +68,9 @@ class Problem:
         is a mutable Param or a Var that holds the state's value, the state's own first member, or
         the constraint or fixed Var that gives way to it. Default: it is found, and
         :meth:`explain` names it.
+    risk
+        How the costs of each step's branches combine, such as :class:`WorstCase`. Default: their
+        mean.
 
     Raises
     ------
@@ -110,7 +115,10 @@ class Problem:
         here_and_now: Keys = None,
         wait_and_see: Keys = None,
         initial: Mapping[Keys, Keys] | None = None,
+        risk: RiskMeasure | None = None,
     ) -> None:
+        if not isinstance(risk, RiskMeasure | None):
+            raise ModelError(f"risk must be None, for the mean, or WorstCase(), not {risk!r}.")
         if inputs is None:
             raise ModelError(
                 "Problem needs inputs=[...], the variables that the controller sets. "
@@ -133,6 +141,7 @@ class Problem:
             initial=_pairs(initial),
         )
         self._reading, self._is_nominal = read(on_a_clone(request)), False
+        self._restage(dataclasses.replace(self.staged, risk=risk or EXPECTATION))
         self._reading.account.warn(stacklevel=2)
 
     @property
@@ -191,8 +200,8 @@ class Problem:
         # Which limits are soft depends on it, so the model is read again.
         penalty, old = None if penalty is None else _checked_penalty(penalty), self.staged
         self._reading = read(dataclasses.replace(self._reading.original.request, penalty=penalty))
-        ranges = {name: getattr(old, name) for name in _RANGES}
-        staged = dataclasses.replace(self.staged, **ranges)
+        settings = {name: getattr(old, name) for name in _SETTINGS}
+        staged = dataclasses.replace(self.staged, **settings)
         self._restage(staged.nominal() if self._is_nominal else staged)
 
     @property

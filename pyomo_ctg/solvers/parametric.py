@@ -15,8 +15,8 @@ from pyomo_ctg.errors import ModelError, ModelWarning, listing
 from pyomo_ctg.multistage.expressions import degree
 from pyomo_ctg.multistage.translation import UntranslatableError
 from pyomo_ctg.multistage.tree import Span
-from pyomo_ctg.solvers.extraction import Extraction, NoMatrixFormError, extract
-from pyomo_ctg.solvers.nonlinear_program import NonlinearProgram, translate
+from pyomo_ctg.programs.extraction import Extraction, NoMatrixFormError, extract
+from pyomo_ctg.programs.nonlinear import NonlinearProgram, translate
 from pyomo_ctg.types import Expression, Pair
 
 NO_MOVES = np.zeros(0), np.zeros(0)

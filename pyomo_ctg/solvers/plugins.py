@@ -68,9 +68,9 @@ class MatrixPlugin:
         options: Mapping[str, object] | None = None,
         timelimit: float | None = None,
     ) -> SolverResults:
+        from pyomo_ctg.programs.extraction import extract
         from pyomo_ctg.solvers.convex.backends import able_backends
         from pyomo_ctg.solvers.convex.matrix import MatrixSolver
-        from pyomo_ctg.solvers.extraction import extract
 
         deadline = time.monotonic() + self._seconds(self.options | dict(options or {}), timelimit)
         found = extract(model)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_ctg.multistage.units import filled
-from pyomo_ctg.solvers.program import Program
+from pyomo_ctg.programs.program import Program
 from pyomo_ctg.tolerances import NEGLIGIBLE
 
 

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from pyomo_ctg.solvers.program import Program
+from pyomo_ctg.programs.program import Program
 
 Round = tuple[np.ndarray, np.ndarray, np.ndarray]  # rows, the variable of each, and its slope
 

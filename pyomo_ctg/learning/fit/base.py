@@ -10,7 +10,7 @@ from typing import ClassVar
 from pyomo_ctg.learning.dataset import Labels
 from pyomo_ctg.learning.prior import TailPrior
 from pyomo_ctg.learning.rollouts import Rollouts
-from pyomo_ctg.solvers.program import Program
+from pyomo_ctg.programs.program import Program
 from pyomo_ctg.surrogates.approximation import Approximation
 from pyomo_ctg.surrogates.record import Samples
 

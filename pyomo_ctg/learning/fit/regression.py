@@ -16,8 +16,8 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
+from pyomo_ctg.programs.program import Program
 from pyomo_ctg.solvers.convex.matrix import MatrixSolver
-from pyomo_ctg.solvers.program import Program
 from pyomo_ctg.surrogates.cuts import Cuts
 
 _TOLERANCE = 1e-7  # by which a cut may pass a value, of the values' range

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 from pyomo_ctg.forks import delay_forks
 from pyomo_ctg.interrupts import keep_interrupts
+from pyomo_ctg.programs.program import Program
 from pyomo_ctg.solvers.base import ParametricSolver
-from pyomo_ctg.solvers.program import Program
 from pyomo_ctg.solvers.pyomo_route.solver import PYOMO_LOCK
 
 

@@ -14,12 +14,12 @@ import pyomo.environ as pyo
 from pyomo_ctg.learning.oracles.spec import OracleSpec, TailSpecs
 from pyomo_ctg.multistage.model import StagedModel
 from pyomo_ctg.multistage.tree import first_moves, partial_model, spans_of
+from pyomo_ctg.programs.extraction import NoMatrixFormError, extract
+from pyomo_ctg.programs.program import Program
 from pyomo_ctg.solvers.base import ParametricSolver
 from pyomo_ctg.solvers.convex.screening import ScreenedSolver, rows_in_reach
-from pyomo_ctg.solvers.extraction import NoMatrixFormError, extract
 from pyomo_ctg.solvers.nonlinear.ipopt import IpoptSolver
 from pyomo_ctg.solvers.parametric import ParametricModel
-from pyomo_ctg.solvers.program import Program
 from pyomo_ctg.solvers.pyomo_route.factory import nlp_solver, open_solver
 from pyomo_ctg.solvers.pyomo_route.solver import PyomoSolver
 from pyomo_ctg.solvers.select import best_solver

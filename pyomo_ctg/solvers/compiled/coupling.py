@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from pyomo_ctg.programs.program import Program
 from pyomo_ctg.solvers.compiled.hinges import share
-from pyomo_ctg.solvers.program import Program
 from pyomo_ctg.solvers.scaling import largest
 
 _SAME_GRAM = 1e-13  # relative: copies at different leaves differ by the rounding of their weights

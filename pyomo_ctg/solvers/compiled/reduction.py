@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, sparse
 
+from pyomo_ctg.programs.program import Program
 from pyomo_ctg.solvers.compiled.coupling import inner_variables, lay_out
 from pyomo_ctg.solvers.compiled.cut_tree import CutTree, within_span
 from pyomo_ctg.solvers.compiled.layout import HARD, NO_FLOOR, CondensedQP, packed
-from pyomo_ctg.solvers.program import Program
 from pyomo_ctg.solvers.scaling import largest
 from pyomo_ctg.tolerances import TINY
 

@@ -9,6 +9,7 @@ from typing import cast
 
 import numpy as np
 
+from pyomo_ctg.programs.program import Program
 from pyomo_ctg.solvers.base import ParametricSolver, Solution, Solutions
 from pyomo_ctg.solvers.compiled import kernel
 from pyomo_ctg.solvers.compiled.binding import HANDED_OVER, KernelSolver, writable
@@ -20,7 +21,6 @@ from pyomo_ctg.solvers.compiled.pinning import Machine
 from pyomo_ctg.solvers.compiled.reduction import Reduction, reduce
 from pyomo_ctg.solvers.convex.matrix import MatrixSolver
 from pyomo_ctg.solvers.parametric import NO_MOVES, ParametricModel
-from pyomo_ctg.solvers.program import Program
 from pyomo_ctg.solvers.scaling import Scaled, scale
 from pyomo_ctg.types import Pair
 

@@ -18,7 +18,7 @@ import piqp
 from scipy import sparse
 
 from pyomo_ctg.errors import SolveError, TimeLimitError
-from pyomo_ctg.solvers.program import Program
+from pyomo_ctg.programs.program import Program
 from pyomo_ctg.tolerances import NEGLIGIBLE, SOLVER_ACCURACY, SOLVER_INFINITY
 
 Optimum = tuple[np.ndarray, np.ndarray]

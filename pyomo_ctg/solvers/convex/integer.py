@@ -9,10 +9,10 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_ctg.errors import InfeasibleError, SolveError, listing
+from pyomo_ctg.programs.program import Program
 from pyomo_ctg.solvers.base import ParametricSolver, Solution
 from pyomo_ctg.solvers.convex.matrix import MatrixSolver
 from pyomo_ctg.solvers.parametric import ParametricModel
-from pyomo_ctg.solvers.program import Program
 
 _WHOLE = 1e-6  # from the nearest integer
 _GAP = 1e-9  # relative: a node that promises less is not searched

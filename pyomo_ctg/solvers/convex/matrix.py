@@ -11,11 +11,11 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_ctg.errors import InfeasibleError, SolveError, TimeLimitError, UnboundedError, listing
+from pyomo_ctg.programs.program import Program, with_elastic_rows
 from pyomo_ctg.solvers.base import ParametricSolver, Solution
 from pyomo_ctg.solvers.convex.backends import BACKENDS, Backend, Optimum, able_backends
 from pyomo_ctg.solvers.convex.steep import split_prices
 from pyomo_ctg.solvers.parametric import ParametricModel
-from pyomo_ctg.solvers.program import Program, with_elastic_rows
 from pyomo_ctg.solvers.scaling import scale
 from pyomo_ctg.solvers.yielding import Yielding
 from pyomo_ctg.tolerances import SOLVER_ACCURACY

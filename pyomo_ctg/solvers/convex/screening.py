@@ -8,10 +8,10 @@ import functools
 import numpy as np
 
 from pyomo_ctg.errors import SolveError
+from pyomo_ctg.programs.program import Program
 from pyomo_ctg.solvers.base import ParametricSolver, Solution
 from pyomo_ctg.solvers.convex.backends import able_backends
 from pyomo_ctg.solvers.convex.matrix import MatrixSolver
-from pyomo_ctg.solvers.program import Program
 from pyomo_ctg.solvers.scaling import largest
 from pyomo_ctg.tolerances import SOLVER_ACCURACY
 

@@ -11,7 +11,7 @@ import dataclasses
 import numpy as np
 from scipy import sparse
 
-from pyomo_ctg.solvers.program import Program
+from pyomo_ctg.programs.program import Program
 
 _STEEPEST = 1e7  # in the cost's unit; solvers still resolve the other terms beside it
 _STILL_STEEP = 1e5  # no price is lowered below this

@@ -16,6 +16,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from pyomo_ctg.programs.nonlinear import NonlinearProgram, constant
+from pyomo_ctg.programs.program import Program
 from pyomo_ctg.solvers.compiled.coupling import inner_variables
 from pyomo_ctg.solvers.compiled.reduction import (
     MOST_EQUATIONS,
@@ -27,8 +29,6 @@ from pyomo_ctg.solvers.compiled.reduction import (
 from pyomo_ctg.solvers.newton.elimination import Factors, choose_pivots
 from pyomo_ctg.solvers.newton.tape import Tape, record
 from pyomo_ctg.solvers.nonlinear.units import Units
-from pyomo_ctg.solvers.nonlinear_program import NonlinearProgram, constant
-from pyomo_ctg.solvers.program import Program
 from pyomo_ctg.solvers.scaling import Scaled, largest, scale
 from pyomo_ctg.tolerances import SAME_VALUE
 

@@ -13,12 +13,12 @@ import numpy as np
 from pyomo_ctg.errors import InfeasibleError, SolveError, listing
 from pyomo_ctg.forks import delay_forks
 from pyomo_ctg.interrupts import keep_interrupts
+from pyomo_ctg.programs.nonlinear import NonlinearProgram
+from pyomo_ctg.programs.program import with_elastic_rows
 from pyomo_ctg.solvers.base import ParametricSolver, Solution
 from pyomo_ctg.solvers.nonlinear.presolve import presolve
 from pyomo_ctg.solvers.nonlinear.units import choose_units
-from pyomo_ctg.solvers.nonlinear_program import NonlinearProgram
 from pyomo_ctg.solvers.parametric import ParametricModel
-from pyomo_ctg.solvers.program import with_elastic_rows
 from pyomo_ctg.solvers.yielding import Yielding
 
 _OPTIONS = {

@@ -11,8 +11,8 @@ import casadi
 import numpy as np
 from scipy import sparse
 
+from pyomo_ctg.programs.nonlinear import NonlinearProgram, constant
 from pyomo_ctg.solvers.nonlinear.units import Units
-from pyomo_ctg.solvers.nonlinear_program import NonlinearProgram, constant
 
 _MOST_FILL = 12  # entries of the Jacobian that writing out one variable may add
 _LEAST_PIVOT = 1e-3  # in the units of the row and the variable

@@ -8,7 +8,7 @@ import casadi
 import numpy as np
 from scipy import sparse
 
-from pyomo_ctg.solvers.nonlinear_program import NonlinearProgram
+from pyomo_ctg.programs.nonlinear import NonlinearProgram
 from pyomo_ctg.solvers.scaling import largest, spreads
 
 _GUESSED = 1e-3  # a variable without a range may move by as little as this share of its value

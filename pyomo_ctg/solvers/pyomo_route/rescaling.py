@@ -14,9 +14,9 @@ from pyomo.core.expr.visitor import ExpressionReplacementVisitor
 from pyomo_ctg.interrupts import keep_interrupts
 from pyomo_ctg.multistage.translation import UntranslatableError
 from pyomo_ctg.multistage.tree import Span
-from pyomo_ctg.solvers.extraction import sole_objective
+from pyomo_ctg.programs.extraction import sole_objective
+from pyomo_ctg.programs.nonlinear import translate
 from pyomo_ctg.solvers.nonlinear.units import choose_units
-from pyomo_ctg.solvers.nonlinear_program import translate
 from pyomo_ctg.types import Expression
 
 _STEP = 1024.0  # its powers add no rounding, and leave a model of ordinary numbers as it is

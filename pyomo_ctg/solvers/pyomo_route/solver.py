@@ -15,9 +15,9 @@ from pyomo.core.base.block import BlockData
 
 from pyomo_ctg.errors import InfeasibleError, SolveError, listing
 from pyomo_ctg.forks import delay_forks
+from pyomo_ctg.programs.extraction import NoMatrixFormError, extract, sole_objective
 from pyomo_ctg.solvers.base import ParametricSolver, Solution
 from pyomo_ctg.solvers.convex.matrix import MatrixSolver
-from pyomo_ctg.solvers.extraction import NoMatrixFormError, extract, sole_objective
 from pyomo_ctg.solvers.parametric import ParametricModel
 from pyomo_ctg.solvers.pyomo_route import interior_point
 from pyomo_ctg.solvers.pyomo_route.calls import call, dual_sign, portable

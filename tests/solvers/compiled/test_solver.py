@@ -9,11 +9,11 @@ from random_programs import FEATURES, random_program
 
 import pyomo_ctg as ctg
 from pyomo_ctg.learning.queries import Queries, answer
+from pyomo_ctg.programs.extraction import extract
 from pyomo_ctg.solvers.compiled import kernel
 from pyomo_ctg.solvers.compiled.binding import HANDED_OVER
 from pyomo_ctg.solvers.compiled.solver import CompiledSolver, compile_program
 from pyomo_ctg.solvers.convex.matrix import MatrixSolver
-from pyomo_ctg.solvers.extraction import extract
 from pyomo_ctg.surrogates.cuts import Cuts
 
 

@@ -10,8 +10,8 @@ from scipy import sparse
 
 from pyomo_ctg.errors import SolveError
 from pyomo_ctg.learning.prior import TailPrior
+from pyomo_ctg.programs.program import Program
 from pyomo_ctg.solvers.convex.matrix import MatrixSolver
-from pyomo_ctg.solvers.program import Program
 from pyomo_ctg.solvers.scaling import largest, spreads
 from pyomo_ctg.surrogates.cuts import Cuts
 from pyomo_ctg.surrogates.record import Samples

@@ -13,12 +13,12 @@ from scipy import sparse
 from pyomo_ctg.errors import ModelError, SolveError
 from pyomo_ctg.multistage.model import StagedModel
 from pyomo_ctg.multistage.tree import merged_model, partial_model, spans_of
+from pyomo_ctg.programs.extraction import NoMatrixFormError, extract
+from pyomo_ctg.programs.program import Program
 from pyomo_ctg.solvers.compiled.reduction import Inequalities, eliminate
 from pyomo_ctg.solvers.convex.matrix import MatrixSolver
-from pyomo_ctg.solvers.extraction import NoMatrixFormError, extract
 from pyomo_ctg.solvers.nonlinear.ipopt import IpoptSolver
 from pyomo_ctg.solvers.parametric import ParametricModel
-from pyomo_ctg.solvers.program import Program
 from pyomo_ctg.solvers.scaling import largest, scale, spreads
 from pyomo_ctg.tolerances import SAME_VALUE, TINY
 

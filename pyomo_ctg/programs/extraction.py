@@ -29,7 +29,7 @@ from pyomo_ctg.multistage.expressions import (
 )
 from pyomo_ctg.multistage.stage import NO_LIMIT
 from pyomo_ctg.multistage.tree import Span
-from pyomo_ctg.solvers.program import Program
+from pyomo_ctg.programs.program import Program
 from pyomo_ctg.tolerances import NEGLIGIBLE
 from pyomo_ctg.types import Component, Expression
 

@@ -21,8 +21,8 @@ from pyomo_ctg.interrupts import keep_interrupts
 from pyomo_ctg.multistage.expressions import additive_terms, degree, leaves
 from pyomo_ctg.multistage.translation import to_casadi
 from pyomo_ctg.multistage.tree import Span
-from pyomo_ctg.solvers.extraction import Extraction, Reader, check_finite, read, standard_form
-from pyomo_ctg.solvers.program import Program
+from pyomo_ctg.programs.extraction import Extraction, Reader, check_finite, read, standard_form
+from pyomo_ctg.programs.program import Program
 from pyomo_ctg.types import Component, Expression
 
 

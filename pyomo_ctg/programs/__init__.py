@@ -1,0 +1,1 @@
+"""Optimisation problems as numbers, and how Pyomo expressions become them."""
