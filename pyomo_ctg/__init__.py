@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from pyomo_ctg.learning.fit.table import fit_table
     from pyomo_ctg.learning.learn import learn
     from pyomo_ctg.learning.sampling import Grid
+    from pyomo_ctg.multistage.worst_case import WorstCase
     from pyomo_ctg.reading.forecast import Forecast
     from pyomo_ctg.reading.problem import Problem
     from pyomo_ctg.reading.uncertainty import Uncertainty
@@ -41,6 +42,7 @@ __all__ = [
     "SolveError",
     "Step",
     "Uncertainty",
+    "WorstCase",
     "cases",
     "evaluation",
     "export_c",
@@ -72,6 +74,7 @@ _HOMES = {
     "learning.fit.network.shape": ("Network",),
     "learning.sampling": ("Grid",),
     "learning.fit.table": ("fit_table",),
+    "multistage.worst_case": ("WorstCase",),
     "reading.forecast": ("Forecast",),
     "reading.problem": ("Problem",),
     "reading.uncertainty": ("Uncertainty",),

@@ -88,13 +88,12 @@ class ExtensiveForm:
 
     def __init__(self, plant):
         self.plant, self.count, self.one = plant, 1, np.eye(1, self.SIZE)[0]
-        self.squares, self.linear, self.below, self.equal = [], np.zeros(self.SIZE), [], []
+        self.scenarios, self.below, self.equal = [], [], []
         self.capacity = self.variables(1)[0] if plant.peak == "here_and_now" else None
         self.start, self.move = np.outer(plant.start, self.one), None
         inputs = [np.outer(past, self.one) for past in plant.past_inputs]
-        self.grow(0, 1.0, [self.start, np.outer(plant.past_state, self.one)], inputs, [])
-        if self.capacity is not None:
-            self.linear += 0.7 * self.capacity
+        states, nothing = [self.start, np.outer(plant.past_state, self.one)], 0 * self.one
+        self.grow(0, 1.0, states, inputs, [], nothing[None], nothing)
 
     def variables(self, count, lower=None, upper=None):
         rows = np.eye(count, self.SIZE, self.count)
@@ -103,59 +102,77 @@ class ExtensiveForm:
         self.below += [] if upper is None else list(rows - upper * self.one)
         return rows
 
-    def grow(self, k, chance, states, inputs, heights):
+    def grow(self, k, chance, states, inputs, heights, roots, linear):
+        """The path so far costs ``linear`` plus the squares of the ``roots``."""
         plant, one, (x, before) = self.plant, self.one, states[:2]
         if k == plant.horizon:
             self.equal += list(x - self.start) if plant.is_cyclic else []
             if plant.peak:
                 peak = self.variables(1)[0] if self.capacity is None else self.capacity
                 self.below += [height - peak for height in heights]
-                self.linear += 0.7 * chance * peak * (self.capacity is None)
+                linear = linear + 0.7 * peak
+            self.scenarios.append((chance, roots, linear))
             return
         limit = 50 if plant.is_cyclic else INPUT_LIMIT
         u = inputs[0] if k % plant.block else self.variables(plant.B.shape[1], -limit, limit)
         self.move = u if k == 0 else self.move
-        self.squares += [(0.5 * chance, u), (plant.move_weight * chance, u - inputs[0])]
+        roots = np.vstack([roots, 0.5**0.5 * u, plant.move_weight**0.5 * (u - inputs[0])])
         if plant.abs_weight:
             size = self.variables(len(u))
             self.below += [*(u - size), *(-u - size)]
-            self.linear += plant.abs_weight * chance * size.sum(axis=0)
+            linear = linear + plant.abs_weight * size.sum(axis=0)
         outcomes = zip(plant.noise, plant.weights) if k in plant.branching else [(plant.nominal, 1)]
         for (*noise, gain, demand), weight in outcomes:
-            share = chance * weight
+            own = linear.copy()
             following = plant.A @ x + gain * plant.B @ [u, *inputs][plant.delay]
             following += plant.echo * before + np.outer(noise + plant.drift[k], one)
             if plant.has_sales:
                 sale = self.variables(1, 0, demand)[0]
                 following[0] -= sale
-                self.linear -= 0.4 * share * sale
+                own -= 0.4 * sale
             if plant.has_shortage:
                 self.below.append(u[0] - demand * one)
-                self.linear += SHORTAGE_PRICE * share * (demand * one - u[0])
+                own += SHORTAGE_PRICE * (demand * one - u[0])
             if plant.has_limits:
                 slack = self.variables(len(x), 0)
                 self.below += [*(following - slack - STATE_LIMIT * one)]
                 self.below += [*(-following - slack - STATE_LIMIT * one)]
-                self.linear += PENALTY * share * slack.sum(axis=0)
-            self.linear += plant.has_closing_price * share * demand * following[0]
-            self.squares.append((share, following))
-            self.grow(k + 1, share, [following, x], [u, *inputs], [*heights, following[0]])
+                own += PENALTY * slack.sum(axis=0)
+            own += plant.has_closing_price * demand * following[0]
+            past = [following, x], [u, *inputs], [*heights, following[0]]
+            self.grow(k + 1, chance * weight, *past, np.vstack([roots, following]), own)
 
     def solve(self):
         """The first move and the expected cost."""
+        own = slice(self.count)
+        squares = sum(p * roots[:, own].T @ roots[:, own] for p, roots, _ in self.scenarios)
+        return self.minimise(squares, sum(p * linear for p, _, linear in self.scenarios), [])
+
+    def solve_worst_case(self):
+        """The first move and the cost of the costliest scenario."""
+        worst, cones = self.variables(1)[0], []
+        for _, roots, linear in self.scenarios:
+            room = worst - linear  # is at least |roots|^2
+            cones.append(np.vstack([room + self.one, room - self.one, 2 * roots]))
+        return self.minimise(np.zeros((self.count, self.count)), worst, cones)
+
+    def minimise(self, squares, linear, cones):
         count = self.count
-        cost = sum(weight * rows[:, :count].T @ rows[:, :count] for weight, rows in self.squares)
-        rows = np.array(self.equal + self.below)[:, :count]
+        rows = np.vstack([*self.equal, *self.below, *(-cone for cone in cones)])[:, :count]
         settings = clarabel.DefaultSettings()
         settings.verbose = False
         settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-11
         result = clarabel.DefaultSolver(
-            sparse.csc_matrix(np.triu(2 * cost[1:, 1:])),
-            2 * cost[0, 1:] + self.linear[1:count],
+            sparse.csc_matrix(np.triu(2 * squares[1:, 1:])),
+            2 * squares[0, 1:] + linear[1:count],
             sparse.csc_matrix(rows[:, 1:]),
             -rows[:, 0],
-            [clarabel.ZeroConeT(len(self.equal)), clarabel.NonnegativeConeT(len(self.below))],
+            [
+                clarabel.ZeroConeT(len(self.equal)),
+                clarabel.NonnegativeConeT(len(self.below)),
+                *(clarabel.SecondOrderConeT(len(cone)) for cone in cones),
+            ],
             settings,
         ).solve()
         assert "Solved" in str(result.status)
-        return self.move[:, 1:count] @ result.x, result.obj_val + cost[0, 0] + self.linear[0]
+        return self.move[:, 1:count] @ result.x, result.obj_val + squares[0, 0] + linear[0]

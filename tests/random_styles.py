@@ -268,7 +268,7 @@ class Writer:
         for name, own in self.rows.items():
             self.m.add_component(name, pyo.Constraint(range(len(own)), rule=dict(enumerate(own))))
 
-    def problem(self):
+    def problem(self, **options):
         def spell(keys):
             is_spelled = self.style["keys"] == "names" and self.style["layout"] != "block"
             return [key.name for key in keys] if is_spelled else keys
@@ -278,5 +278,5 @@ class Writer:
             *(self.m, self.m.t, spell(self.state_keys), spell(self.input_keys), self.uncertainty),
             penalty=PENALTY,
             parameters=self.parameters,
-            **peak,
+            **peak | options,
         )

@@ -15,7 +15,8 @@ from plants import full, integrator, learn, read
 
 import pyomo_ctg as ctg
 from pyomo_ctg.interrupts import keep_interrupts
-from pyomo_ctg.multistage.translation import hessian_at, jacobian_at
+from pyomo_ctg.learning.riccati import riccati
+from pyomo_ctg.multistage.translation import jacobian_at
 
 
 @pytest.fixture(autouse=True)
@@ -102,12 +103,19 @@ def test_a_pyomo_solver_is_interrupted_and_no_fallback_hides_it(catch, monkeypat
         controller([1.0])
 
 
-@pytest.mark.parametrize("derive", [hessian_at, lambda cost, x: jacobian_at([cost], x)])
+@pytest.mark.parametrize(
+    "derive",
+    [lambda m: jacobian_at([m.cost.expr], [*m.x.values()]), lambda m: riccati(read(m).staged)],
+)
 def test_derivatives_are_interrupted(derive, monkeypatch):
-    m = integrator()
-    monkeypatch.setattr("pyomo_ctg.multistage.translation._at_values", lambda *_: dropped())
+    function = casadi.Function
+
+    def interrupted(name, *arguments):
+        return dropped() if name == "at" else function(name, *arguments)
+
+    monkeypatch.setattr(casadi, "Function", interrupted)
     with pytest.raises(KeyboardInterrupt):
-        derive(m.cost.expr, [*m.x.values(), *m.u.values()])
+        derive(integrator())
 
 
 def test_the_handlers_of_the_program_decide():

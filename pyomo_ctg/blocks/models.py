@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import pyomo.environ as pyo
@@ -17,11 +17,11 @@ from pyomo_ctg.labels import find_names
 from pyomo_ctg.multistage.fingerprint import changes, fingerprint
 from pyomo_ctg.multistage.model import StagedModel
 from pyomo_ctg.multistage.stage import Path
-from pyomo_ctg.multistage.tree import MAX_NODES, grow_tree
+from pyomo_ctg.multistage.tree import MAX_NODES, Node, NodeState, grow_tree
 from pyomo_ctg.reading.problem import Problem, stages_of
 from pyomo_ctg.surrogates.approximation import Approximation
 from pyomo_ctg.surrogates.record import Contents
-from pyomo_ctg.types import Label
+from pyomo_ctg.types import Expression, Label
 
 _ORIGIN = "_origin"  # an attribute that no component of the user's is likely to be called
 
@@ -66,8 +66,7 @@ def tree_model(problem: Problem, *, max_nodes: int = MAX_NODES) -> pyo.ConcreteM
     """
     staged, model = stages_of(problem), pyo.ConcreteModel()
     model.tree = ScenarioTree()
-    grow_tree(model.tree, staged, max_nodes=max_nodes)
-    _add_objective(model, staged)
+    _add_objective(model, grow_tree(model.tree, staged, max_nodes=max_nodes), staged.sense)
     return _finished(model, Origin(problem, staged, None))
 
 
@@ -121,30 +120,36 @@ def one_step_model(
         if check
         else staged.taking(len(cost_to_go.names), steps)
     )
-    model = _with_leaves(staged, steps)
-    for leaf in model.tree.leaves:
-        model.tail[leaf.number].build(cost_to_go, leaf.state, form=form)
-    _add_objective(model, staged)
+    model, cost = _with_tails(staged, 0, steps, lambda b, x: b.build(cost_to_go, x, form=form))
+    _add_objective(model, cost, staged.sense)
     return _finished(model, Origin(problem, staged, cost_to_go.contents))
 
 
 def with_tail(
     staged: StagedModel, function: Approximation, steps: int, start: int = 0
 ) -> pyo.ConcreteModel:
-    """The one-step model, unchecked and without the user's names."""
-    model = _with_leaves(staged, steps, start)
-    for leaf in model.tree.leaves:
-        model.tail[leaf.number].attach(function, leaf.state, "epigraph", leaf.state.leaf)
-    _add_objective(model, staged)
+    """The one-step model, minimised, unchecked and without the user's names."""
+    model, cost = _with_tails(
+        staged, start, steps, lambda block, x: block.attach(function, x, "epigraph", x.leaf)
+    )
+    _add_objective(model, cost, pyo.minimize)
     return model
 
 
-def _with_leaves(staged: StagedModel, steps: int, start: int = 0) -> pyo.ConcreteModel:
+def _with_tails(
+    staged: StagedModel, start: int, stop: int, fill: Callable[[BlockData, NodeState], None]
+) -> tuple[pyo.ConcreteModel, Expression]:
+    """A tree with a ConvexCostToGo at each leaf, and the cost of the whole."""
     model = pyo.ConcreteModel()
     model.tree = ScenarioTree()
-    grow_tree(model.tree, staged, start, steps)
-    model.tail = ConvexCostToGo([leaf.number for leaf in model.tree.leaves])
-    return model
+
+    def tails(leaves: list[Node]) -> list[Expression]:
+        model.tail = ConvexCostToGo([leaf.number for leaf in leaves])
+        for leaf in leaves:
+            fill(model.tail[leaf.number], leaf.state)
+        return [model.tail[leaf.number].cost for leaf in leaves]
+
+    return model, grow_tree(model.tree, staged, start, stop, tails=tails)
 
 
 def matching(
@@ -200,10 +205,8 @@ def _check_order(given: Sequence[str], names: Sequence[str]) -> None:
         )
 
 
-def _add_objective(model: pyo.ConcreteModel, staged: StagedModel) -> None:
-    leaves = model.tree.leaves if model.component("tail") is not None else []
-    cost = model.tree.cost + sum(leaf.probability * model.tail[leaf.number].cost for leaf in leaves)
-    model.objective = pyo.Objective(expr=cost if staged.sense > 0 else -cost, sense=staged.sense)
+def _add_objective(model: pyo.ConcreteModel, cost: Expression, sense: int) -> None:
+    model.objective = pyo.Objective(expr=cost if sense > 0 else -cost, sense=sense)
 
 
 def _finished(model: pyo.ConcreteModel, origin: Origin) -> pyo.ConcreteModel:

@@ -49,7 +49,8 @@ class Step:
         The whole objective, in the model's own sense.
     violation
         The expected violation of soft limits over the horizon. A one-step model estimates the
-        tail's.
+        tail's. Under :class:`WorstCase` it is an upper bound, since a branch may break a limit
+        needlessly as long as another is worse.
     status
         "optimal"; "optimal: general solver" if the compiled step handed over; or "fallback: ...".
     in_region
@@ -138,11 +139,16 @@ class Controller:
         moves, count = first_moves(model, problem), len(problem.state_names)
         limits = np.array([move.bounds for move in moves], dtype=float).reshape(-1, 2).T
         self._limits = np.fmax(limits[0], -np.inf), np.fmin(limits[1], np.inf)
-        self._readout = Readout.of(model, problem, leaves=tail is not None)
-        self._leaf_weights = np.array([leaf.probability for leaf in tree.leaves])
+        self._readout = Readout.of(problem, 0, None if tail is None else tree.leaves[0].depth)
         outputs, spans = self._readout.outputs(model, problem), spans_of(model, problem)
         parametric = ParametricModel(
-            model, tree.nodes[0].state, outputs, spans, self._limits, self._region, warns=True
+            model,
+            tree.nodes[0].state,
+            outputs,
+            spans,
+            move_limits=self._limits,
+            region=self._region,
+            warns=True,
         )
         self._solver = best_solver(parametric, solver)
         self.solver: str = self._solver.name
@@ -313,9 +319,10 @@ class Controller:
             move = self._fall_back(arguments)
             return Step(move, np.nan, np.nan, status, in_region, np.zeros((0, 0)))
         plan = self._readout.plan(solution.outputs)
-        violation = float(plan.violation)
+        violation = plan.violation
         if self._tail is not None:
-            violation += self._leaf_weights @ self._tail.approximation.feasibility(plan.leaves)
+            later = self._tail.approximation.feasibility
+            violation = self._readout.violation(violation, plan.leaves, later)
         return Step(
             np.clip(plan.move, *self._limits),
             problem.sense * solution.cost,

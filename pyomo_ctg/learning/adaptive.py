@@ -84,7 +84,7 @@ class AdaptiveSampler:
     def _leaves(self) -> int:
         """That are labelled for each start."""
         lookahead = self.rollouts.lookahead
-        return min(lookahead.effort.leaves, len(lookahead.weights))
+        return min(lookahead.effort.leaves, lookahead.readout.leaves)
 
     def _seems_close(self, solver: ParametricSolver, tolerance: float) -> bool:
         lookahead = self.rollouts.lookahead
@@ -127,7 +127,7 @@ class AdaptiveSampler:
         # Every start keeps a chance: where no cut knows of a limit, all fits agree.
         chances = (disagreement[landed] + _BASE_CHANCE * disagreement.mean() + NEGLIGIBLE) ** 2
         order = landed[np.argsort(rng.exponential(size=len(landed)) / chances)]
-        leaves = np.argsort(rng.random((len(order), len(lookahead.weights))), axis=1)[
+        leaves = np.argsort(rng.random((len(order), lookahead.readout.leaves)), axis=1)[
             :, : self._leaves
         ]
         points = np.take_along_axis(trials.plans.leaves[order], leaves[..., None], axis=1)

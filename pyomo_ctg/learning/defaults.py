@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 LARGEST_TAIL = 5_000  # nodes; beyond it a label takes too long, and SDDP takes over
 LARGEST_REFERENCE = 12_000  # nodes in a full tree that is still solved for comparison
-WORK = 6e7  # a budget times OracleSpec.size: about a minute on one core
-LEAST_BUDGET = 400  # labels, however dear they are
+WORK = 6e7  # a budget times ParametricSolver.work: about a minute on one core
+LEAST_BUDGET = 400  # labels, however costly they are
+CHEAP_SOLVE = 100  # in ParametricSolver.work: thousands of these take well under a second
 
 TOLERANCE = 5e-5  # of the mean error in the move
 FITTED_TOLERANCE = 2e-3  # a convex fit to a tail that is not convex gets no closer than about this
@@ -35,11 +36,12 @@ class Effort:
     probes: bool  # thousands of steps, to compare fits, check a pruning and weigh errors
 
 
-def effort_for(*, is_compiled: bool) -> Effort:
-    return _COMPILED if is_compiled else _GENERAL
+def effort_for(work: float) -> Effort:
+    """Given what one step costs, as its solver states it."""
+    return _AMPLE if work <= CHEAP_SOLVE else _SPARING
 
 
-_COMPILED = Effort(
+_AMPLE = Effort(
     trials=4,
     leaves=1,
     growth=0.2,
@@ -51,7 +53,7 @@ _COMPILED = Effort(
     sddp_labels=25_000,
     probes=True,
 )
-_GENERAL = Effort(
+_SPARING = Effort(
     trials=1,
     leaves=4,
     growth=1.0,

@@ -35,6 +35,7 @@ from pyomo_ctg.learning.sampling import Grid, Starts
 from pyomo_ctg.learning.validation import Validator
 from pyomo_ctg.multistage.fingerprint import fingerprint
 from pyomo_ctg.multistage.model import StagedModel
+from pyomo_ctg.multistage.risk import EXPECTATION
 from pyomo_ctg.reading.problem import Problem, stages_of
 from pyomo_ctg.surrogates.arrays import checked
 from pyomo_ctg.surrogates.record import Contents, Samples, Training, Validation
@@ -125,6 +126,11 @@ def learn(
     True
     """
     staged = stages_of(problem)
+    if staged.risk != EXPECTATION:
+        raise ModelError(
+            f"learn finds the mean cost of the branches, but this problem has risk={staged.risk}. "
+            "Use Controller(tree_model(problem)), or leave out risk=."
+        )
     options = Options(
         surrogate=surrogate,
         seed=seed,
@@ -164,11 +170,10 @@ def _learn(
     priors = stage_priors(problem, starts, 1 if is_recursive else steps, options.solver)
     prior = with_quadratic(priors[steps], problem, options.quadratic)
 
-    # What measures a fit. It comes first, so that workers solve the full tree while we do the rest.
+    # What measures a fit.
     lookahead = Lookahead(problem, 0, steps, options.solver)
     is_monitoring = not (prior.is_convex and (is_recursive or options.sampling is not None))
     validator = Validator(lookahead, starts, workers, monitor_rng, is_monitoring=is_monitoring)
-    validator.expect(validation_rng, options.validation)
 
     # Where samples come from, what labels them and what fits them.
     rollouts = Rollouts(lookahead, starts, rng)
@@ -195,7 +200,7 @@ def _learn(
         progress.show("Fitting")
         refined = Refined(fitter.fit(labels), labels, is_close=False)
     else:
-        budget = fitter.budget(WORK / tail.size)
+        budget = fitter.budget(WORK / tail.work)
         stop = options.stop(budget, has_tangents=prior.has_tangents, is_recursive=is_recursive)
         sampler = AdaptiveSampler(rollouts, oracle, fitter.guide, validator.monitor)
         cheaper = (
@@ -213,7 +218,7 @@ def _learn(
             return None  # it does not suit this model
         is_open = options.budget is None and options.sampling is None and other.labels_more
         sampler = AdaptiveSampler(rollouts, oracle.for_a_fit(), other.guide, validator.monitor)
-        return extend(sampler, other, labels, other.budget(WORK / tail.size) * is_open, progress)
+        return extend(sampler, other, labels, other.budget(WORK / tail.work) * is_open, progress)
 
     others = other_candidates(problem, prior, is_recursive=is_recursive) if is_auto else []
     choice = choose(refined, others, improve, validator, choice_rng, options.tolerance)

@@ -9,21 +9,23 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-import pyomo.environ as pyo
 from scipy import sparse
 
 from pyomo_ctg.blocks.models import with_tail
 from pyomo_ctg.columns import Columns
+from pyomo_ctg.graph.assembly import assemble
+from pyomo_ctg.graph.building import stage_graph
+from pyomo_ctg.graph.outputs import readout_outputs
+from pyomo_ctg.graph.unrolling import unroll
 from pyomo_ctg.learning.defaults import Effort, effort_for
 from pyomo_ctg.learning.queries import Answers, Queries, answer
 from pyomo_ctg.multistage.model import StagedModel
 from pyomo_ctg.multistage.readout import Readout
-from pyomo_ctg.multistage.tree import partial_model, spans_of
-from pyomo_ctg.programs.extraction import NoMatrixFormError, extract
+from pyomo_ctg.multistage.tree import refuse_if_too_large, spans_of
+from pyomo_ctg.programs.extraction import NoMatrixFormError, is_convex
 from pyomo_ctg.programs.program import Program
 from pyomo_ctg.solvers.base import ParametricSolver
-from pyomo_ctg.solvers.compiled.solver import compile_program
-from pyomo_ctg.solvers.parametric import ParametricModel
+from pyomo_ctg.solvers.parametric import ParametricModel, ParametricProgram, Use
 from pyomo_ctg.solvers.select import best_solver
 from pyomo_ctg.surrogates.approximation import Approximation
 from pyomo_ctg.surrogates.cuts import Cuts
@@ -50,74 +52,78 @@ class Lookahead:
 
     def __init__(self, problem: StagedModel, start: int, stop: int, solver: Solver = None) -> None:
         self.problem, self.stop, self.solver = problem, stop, solver
-        model = partial_model(problem, start=start, stop=stop)
-        self._readout = Readout.of(model, problem)
-        self.moves, self.size = self._readout.moves, self._readout.arguments
-        self.weights = np.array([leaf.probability for leaf in model.tree.leaves])
+        self.readout = Readout.of(problem, start, stop)
+        self.moves, self.size = self.readout.moves, self.readout.arguments
         self.branch_weights = np.array(problem.stages[start].weights)
         self.program: Program | None = None
-        self._nonlinear = functools.lru_cache(_KEPT_SOLVERS)(self._from_pyomo)
+        self._in_pyomo = functools.lru_cache(_KEPT_SOLVERS)(self._from_pyomo)
+        refuse_if_too_large(problem, start, stop)
         with contextlib.suppress(NoMatrixFormError):
-            own = self._parametric(model)
-            self.program = extract(model, own.arguments, own.outputs, own.spans).program
+            tree = unroll(stage_graph(problem, start, stop))
+            program = assemble(tree, readout_outputs(tree, problem, start, stop))
+            decided = [symbol for stage in problem.stages[start:stop] for symbol in stage.variables]
+            if is_convex(program) and not any(s.integer for s in decided):
+                self.program, self._shares = program, tree.shares[-self.readout.leaves :]
 
     @functools.cached_property
     def effort(self) -> Effort:
-        """Not found at once, since the step may have to be compiled for it."""
-        empty = Approximation.of(Cuts.zero(self.size))
-        is_compiled = self.program is not None and self.solver_for(empty).is_compiled
-        return effort_for(is_compiled=is_compiled)
+        """Not found at once, since the step may have to be compiled for it.
 
-    def _parametric(self, model: pyo.ConcreteModel) -> ParametricModel:
-        outputs, spans = self._readout.outputs(model, self.problem), spans_of(model, self.problem)
-        return ParametricModel(model, model.tree.nodes[0].state, outputs, spans)
+        Without matrices, each fit costs a new Pyomo model, however quickly that is then solved.
+        """
+        empty = Approximation.of(Cuts.zero(self.size))
+        return effort_for(np.inf if self.program is None else self.solver_for(empty).work)
 
     def solver_for(self, tail: Approximation) -> ParametricSolver:
         # Building a Pyomo model for each of hundreds of fits would take most of the time.
-        if (
-            self.program is not None
-            and not tail.local
-            and (program := self.attach(self.program, tail))
-        ):
-            return compile_program(program, self.moves)
-        return self._nonlinear(tail)
+        found = self.as_matrices(tail)
+        return self._in_pyomo(tail) if found is None else best_solver(found)
 
     def _from_pyomo(self, tail: Approximation) -> ParametricSolver:
         model = with_tail(self.problem, tail, self.stop)
-        return best_solver(self._parametric(model), self.solver if self.program is None else None)
+        outputs, spans = self.readout.outputs(model, self.problem), spans_of(model, self.problem)
+        own = ParametricModel(model, model.tree.nodes[0].state, outputs, spans, use=Use.ROLLOUT)
+        return best_solver(own, self.solver if self.program is None else None)
 
-    def attach(self, program: Program, tail: Approximation) -> Program | None:
-        """The program with a cost-to-go at each leaf, if every part of that has an epigraph."""
+    def as_matrices(
+        self, tail: Approximation, *, only_violation: bool = False
+    ) -> ParametricProgram | None:
+        """With a cost-to-go at each leaf, if the steps have matrices and it has an epigraph."""
+        if self.program is None:
+            return None
+        program = self.program.minimising_output(self.moves) if only_violation else self.program
         for term in tail.terms():
             if (epigraph := term.surrogate.epigraph()) is None:
                 return None
             program = self._with_epigraph(program, epigraph, term.weight)
         rows, upper = self._at_leaves(program, tail.domain.slopes, tail.domain.intercepts)
         program = program.with_rows(rows, np.full(len(upper), -np.inf), upper)
-        return self._with_quadratic(program, tail.quadratic)
+        program = self._with_quadratic(program, tail.quadratic)
+        anywhere = np.full(self.moves, -np.inf), np.full(self.moves, np.inf)
+        return ParametricProgram(program, use=Use.ROLLOUT, move_limits=anywhere)
 
     def _leaf_states(self, program: Program) -> tuple[sparse.csr_matrix, np.ndarray]:
         """The arguments of the cost-to-go, leaf after leaf, as a matrix and an offset."""
-        last = slice(-len(self.weights) * self.size, None)
+        last = slice(-len(self._shares) * self.size, None)
         return program.outputs[last], program.offsets[last]
 
     def _at_leaves(
         self, program: Program, slopes: np.ndarray, intercepts: np.ndarray
     ) -> tuple[sparse.csr_matrix, np.ndarray]:
         """The rows and upper limits of ``slopes @ x + intercepts <= 0`` at every leaf."""
-        (reads, shifts), leaves = self._leaf_states(program), len(self.weights)
+        (reads, shifts), leaves = self._leaf_states(program), len(self._shares)
         each = sparse.kron(sparse.eye(leaves), slopes, format="csr")
         return each @ reads, -np.tile(intercepts, leaves) - each @ shifts
 
     def _with_epigraph(self, program: Program, epigraph: Epigraph, weight: float) -> Program:
-        first, leaves, weights = program.unknowns, len(self.weights), weight * self.weights
+        first, leaves, weights = program.unknowns, len(self._shares), weight * self._shares
         program = program.with_unknowns(
             np.kron(weights, epigraph.prices), floor=np.tile(epigraph.floor, leaves)
         )
         own = sparse.eye(program.unknowns - first, len(program.linear), first, format="csr")
         rows, upper = self._at_leaves(program, epigraph.slopes, epigraph.intercepts)
         rows = rows + sparse.kron(sparse.eye(leaves), epigraph.coupling, format="csr") @ own
-        upper[np.repeat(self.weights == 0, len(epigraph.intercepts))] = np.inf
+        upper[np.repeat(self._shares == 0, len(epigraph.intercepts))] = np.inf
         if epigraph.curvatures.any():
             curvature = own.T @ sparse.diags(np.kron(weights, epigraph.curvatures)) @ own
             program = dataclasses.replace(program, hessian=(program.hessian + curvature).tocsr())
@@ -125,14 +131,14 @@ class Lookahead:
 
     def _with_quadratic(self, program: Program, quadratic: Quadratic) -> Program:
         reads, shifts = self._leaf_states(program)
-        points = shifts.reshape(len(self.weights), -1)
-        curvature = sparse.kron(sparse.diags(2 * self.weights), quadratic.matrix)
-        slopes = (self.weights[:, None] * quadratic.gradient(points)).ravel() @ reads
+        points = shifts.reshape(len(self._shares), -1)
+        curvature = sparse.kron(sparse.diags(2 * self._shares), quadratic.matrix)
+        slopes = (self._shares[:, None] * quadratic.gradient(points)).ravel() @ reads
         return dataclasses.replace(
             program,
             hessian=(program.hessian + reads.T @ curvature @ reads).tocsr(),
             linear=program.linear + slopes,
-            constant=program.constant + float(self.weights @ quadratic(points)),
+            constant=program.constant + float(self._shares @ quadratic(points)),
         )
 
     def plan(self, solver: ParametricSolver, starts: np.ndarray) -> Plans:
@@ -141,9 +147,9 @@ class Lookahead:
     def plan_by(self, solve: Callable[[Queries, int], Answers], starts: np.ndarray) -> Plans:
         """``solve`` is told how many outputs to report after the first."""
         starts, copies = np.unique(starts, axis=0, return_inverse=True)
-        answers = solve(Queries.at(starts), self._readout.size - 1)
+        answers = solve(Queries.at(starts), self.readout.size - 1)
         is_solved = np.where(np.isfinite(answers.costs), 1.0, np.nan)
-        found = self._readout.plan(
+        found = self.readout.plan(
             is_solved[:, None] * np.column_stack([answers.violations, answers.moves])
         )
         plans = Plans(

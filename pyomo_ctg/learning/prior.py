@@ -19,7 +19,7 @@ from pyomo_ctg.multistage.stage import Role
 from pyomo_ctg.multistage.tree import partial_model, spans_of
 from pyomo_ctg.programs.extraction import NoMatrixFormError, extract
 from pyomo_ctg.solvers.convex.matrix import MatrixSolver
-from pyomo_ctg.solvers.parametric import ParametricModel
+from pyomo_ctg.solvers.parametric import ParametricModel, Use
 from pyomo_ctg.solvers.select import best_solver
 from pyomo_ctg.surrogates.quadratic import Quadratic
 from pyomo_ctg.surrogates.record import Samples
@@ -147,7 +147,8 @@ def find_setpoint(problem: StagedModel, starts: Starts, solver: Solver) -> dict[
         variable.domain = pyo.Reals
         variable.set_value(variable.value or 0.0, skip_validation=True)
     try:
-        nominal = ParametricModel(model, [], list(known.values()), spans_of(model, problem))
+        spans = spans_of(model, problem)
+        nominal = ParametricModel(model, [], list(known.values()), spans, use=Use.ONCE)
         values = best_solver(nominal, solver).solve(np.zeros(0)).outputs
     except SolveError as error:
         raise SolveError(

@@ -7,21 +7,21 @@ setpoint. Everything is a matrix over ``[variables, 1]``, in units of order one.
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import pyomo.environ as pyo
 
-from pyomo_ctg.multistage.expressions import degree
+from pyomo_ctg.graph.building import step_near
+from pyomo_ctg.graph.stages import Piece, StageGraph
 from pyomo_ctg.multistage.model import StagedModel
-from pyomo_ctg.multistage.stage import Row, Stage, Symbol
-from pyomo_ctg.multistage.translation import hessian_at, jacobian_at
+from pyomo_ctg.multistage.stage import Symbol
+from pyomo_ctg.programs.nonlinear import NonlinearProgram
 from pyomo_ctg.surrogates.quadratic import Quadratic
 from pyomo_ctg.tolerances import NEGLIGIBLE, TINY
-from pyomo_ctg.types import Expression
+from pyomo_ctg.types import Pair
 
-_RANK = 1e-10  # relative: an equation or a pull that is smaller is rounding
+_RANK = 1e-10  # relative: an equation or a slope that is smaller is rounding
 _NO_CURVATURE = 1e-13  # relative; it is set to zero, so that the matrix is semidefinite
 
 
@@ -33,6 +33,10 @@ class _Value:
     equations: np.ndarray
     is_bounded: bool = True  # False if some direction fell without limit, and was left at rest
 
+    @classmethod
+    def free(cls, cost: np.ndarray) -> _Value:
+        return cls(cost, np.zeros((0, len(cost))))
+
 
 def riccati(
     problem: StagedModel, setpoint: Mapping[int, float] | None = None
@@ -42,88 +46,79 @@ def riccati(
     ``setpoint`` gives the value of each variable, by number, about which to expand.
     """
     frame = _Frame(problem, setpoint or {})
-    found, following = [], _Value(np.zeros((1, 1)), np.zeros((0, 1)))
-    for stage in problem.stages[:0:-1]:
-        following = _step_back(frame, stage, following)
-        found.append((_in_arguments(frame, stage, following.cost), following.is_bounded))
+    found = [
+        (frame.quadratic(problem.stages[k].arguments, value.cost), value.is_bounded)
+        for k, value in _backward(frame, 1)
+    ]
     return [(Quadratic.zero(len(problem.stages[0].incoming)), False), *found[::-1]]
 
 
 def priced_riccati(problem: StagedModel, cut: int) -> Quadratic:
     """The quadratic at a cut, with the concave part that the parameters give it."""
-    frame, following = _Frame(problem, {}), _Value(np.zeros((1, 1)), np.zeros((0, 1)))
-    for stage in reversed(problem.stages[cut:]):
-        following = _step_back(frame, stage, following)
-    centre, units = np.array([(frame.centre(s), frame.unit(s)) for s in stage.arguments]).T
+    frame, stage = _Frame(problem, {}), problem.stages[cut]
+    *_, (_, value) = _backward(frame, cut)
+    centre, units = frame.scales(stage.arguments)
     change = np.eye(len(units) + 1)
     change[:-1] = np.column_stack([np.diag(1 / units), -centre / units])
-    cost = change.T @ _without_implied(frame, stage, following.cost) @ change
-    return Quadratic.convex_before(stage.parameter_count, cost)
+    return Quadratic.convex_before(stage.parameter_count, change.T @ value.cost @ change)
 
 
 def stage_weight(problem: StagedModel, cut: int) -> Quadratic:
     """What a stage charges for the state that enters it: the Q of an LQR."""
     frame, stage = _Frame(problem, {}), problem.stages[cut]
-    values = frame.variables(stage.incoming) | stage.branches[0]
-    values |= {symbol: frame.centre(symbol) for symbol in stage.variables}
-    cost = problem.table.fill(stage.cost, values)
-    return _in_arguments(frame, stage, frame.second_order(cost, stage.incoming))
+    graph, last = frame.step(cut), slice(-len(stage.incoming) - 1, None)
+    edge = next(edge for edge in graph.nodes[0].edges if edge.probability)
+    cost = frame.expand(edge.piece).cost[last, last]
+    value = _through(frame, graph.entry, stage.incoming, _Value.free(cost))
+    return frame.quadratic(stage.arguments, value.cost)
 
 
-def _in_arguments(frame: _Frame, stage: Stage, cost: np.ndarray) -> Quadratic:
-    return frame.quadratic(stage.arguments, _without_implied(frame, stage, cost))
+def _backward(frame: _Frame, first: int) -> Iterator[tuple[int, _Value]]:
+    """Each stage's number and its value in its arguments, from the last stage to the ``first``."""
+    following = _Value.free(np.zeros((1, 1)))
+    for number in range(frame.problem.horizon, first - 1, -1):
+        graph, stage = frame.step(number), frame.problem.stages[number]
+        following = _step_back(frame, graph, stage.outgoing, following)
+        value = _through(frame, graph.entry, stage.incoming, _Value.free(following.cost))
+        yield number, _Value(value.cost, value.equations, following.is_bounded)
 
 
-def _without_implied(frame: _Frame, stage: Stage, cost: np.ndarray) -> np.ndarray:
-    """A cost in all that enters a stage, with what is implied taken from its equations."""
-    if implied := stage.implied.variables:
-        symbols = implied + stage.arguments
-        places = [*map(symbols.index, stage.incoming), len(symbols)]
-        wide = np.zeros((len(symbols) + 1, len(symbols) + 1))
-        wide[np.ix_(places, places)] = cost
-        equations = frame.equations(stage.implied.rows, frame.variables(symbols), symbols)
-        cost = _minimise(_Value(wide, equations), len(implied)).cost
-    return cost
+def _step_back(
+    frame: _Frame, graph: StageGraph, outgoing: Sequence[Symbol], following: _Value
+) -> _Value:
+    node = graph.nodes[0]
+    values = [_through(frame, edge.piece, outgoing, following) for edge in node.edges]
+    costs = np.array([value.cost for value in values])
+    weights = graph.risk.weights(costs[:, -1, -1], np.array([e.probability for e in node.edges]))
+    combined = _Value(
+        np.tensordot(weights, costs, 1),
+        np.vstack([value.equations for value in values]),
+        all(value.is_bounded for value in values),
+    )
+    return _through(frame, node.shared, node.shared.symbols, combined)
 
 
-def _step_back(frame: _Frame, stage: Stage, following: _Value) -> _Value:
-    own = [symbol for symbol in stage.variables if not symbol.shared]
-    shared = [symbol for symbol in stage.variables if symbol.shared]
-    symbols = own + shared + stage.incoming
-    place = {symbol: j for j, symbol in enumerate(symbols)}
-    size = len(symbols) + 1 - len(own)
-    total = _Value(np.zeros((size, size)), np.zeros((0, size)), following.is_bounded)
-    for branch, weight in zip(stage.branches, stage.weights):
-        values = frame.variables(symbols) | branch
-        onward = np.zeros((len(stage.outgoing) + 1, len(symbols) + 1))
-        onward[-1, -1] = 1.0
-        for i, symbol in enumerate(stage.outgoing):
-            if symbol in branch:
-                onward[i, -1] = (branch[symbol] - frame.centre(symbol)) / frame.unit(symbol)
-            else:
-                onward[i, place[symbol]] = 1.0
-        rows = frame.equations(stage.rows, values, symbols)
-        cost = frame.second_order(frame.fill(stage.cost, values), symbols)
-        value = _Value(
-            cost + onward.T @ following.cost @ onward,
-            np.vstack([rows, following.equations @ onward]),
-        )
-        _rest_slacks(frame, value, own + shared)
-        value = _minimise(value, len(own))
-        total.cost += weight * value.cost
-        total.equations = np.vstack([total.equations, value.equations])
-        total.is_bounded &= value.is_bounded
-    return _minimise(total, len(shared))
+def _through(frame: _Frame, piece: Piece, outputs: Sequence[Symbol], following: _Value) -> _Value:
+    """From a value in a piece's ``outputs`` to one in its arguments."""
+    own, onward = frame.expand(piece), frame.onward(piece, outputs)
+    value = _Value(
+        own.cost + onward.T @ following.cost @ onward,
+        np.vstack([own.equations, following.equations @ onward]),
+        following.is_bounded,
+    )
+    count = piece.matrices.unknowns - piece.slacks
+    _rest_slacks(frame, value, piece.symbols[:count])
+    return _minimise(value, count)
 
 
 def _rest_slacks(frame: _Frame, value: _Value, symbols: Sequence[Symbol]) -> None:
     """Put a variable that has only a price, such as the user's own slack, at its cheap bound."""
-    for j, symbol in enumerate(symbols):
+    for j, (symbol, centre, unit) in enumerate(zip(symbols, *frame.scales(symbols))):
         price = value.cost[j, -1]
         bound = symbol.lower if price > 0 else symbol.upper
         is_coupled = np.delete(value.cost[j], [j, -1]).any() or value.equations[:, j].any()
         if price and np.isfinite(bound) and not is_coupled:
-            rest = (bound - frame.centre(symbol)) / frame.unit(symbol)
+            rest = (bound - centre) / unit
             if (value.cost[j, j] * rest + price) * price > 0:
                 value.cost[-1, -1] += (value.cost[j, j] * rest + 2 * price) * rest
                 value.cost[j, :] = value.cost[:, j] = 0.0
@@ -142,10 +137,10 @@ def _minimise(value: _Value, count: int) -> _Value:
     free[:count] = right[rank:].T
 
     curvatures, directions = np.linalg.eigh(free.T @ value.cost @ free)
-    pulls = (free @ directions).T @ value.cost @ embed
+    slopes = (free @ directions).T @ value.cost @ embed
     is_curved = curvatures > NEGLIGIBLE * np.abs(value.cost[:-1, :-1]).max(initial=0) + TINY
-    embed -= free @ directions[:, is_curved] @ (pulls[is_curved] / curvatures[is_curved, None])
-    is_level = np.abs(pulls[~is_curved]).max(initial=0) <= _RANK * np.abs(value.cost[:-1]).max(
+    embed -= free @ directions[:, is_curved] @ (slopes[is_curved] / curvatures[is_curved, None])
+    is_level = np.abs(slopes[~is_curved]).max(initial=0) <= _RANK * np.abs(value.cost[:-1]).max(
         initial=0
     )
     return _Value(embed.T @ value.cost @ embed, rest[rank:], bool(value.is_bounded and is_level))
@@ -160,47 +155,44 @@ class _Frame:
     """The point about which stages are expanded, and the unit of each variable."""
 
     def __init__(self, problem: StagedModel, setpoint: Mapping[int, float]) -> None:
-        self.fill, self.setpoint, self.ranges = problem.table.fill, setpoint, problem.units.spans
-        self.scratch = pyo.Var(pyo.Any, dense=False)
-        self.scratch.construct()
+        spans, self.problem = problem.units.spans, problem
+        self._centres = {
+            s: setpoint.get(s.number, spans.get(s.series, (0.0,))[0]) for s in problem.table.symbols
+        }
 
-    def centre(self, symbol: Symbol) -> float:
-        return self.setpoint.get(symbol.number, self.ranges.get(symbol.series, (0.0,))[0])
+    def scales(self, symbols: Sequence[Symbol]) -> Pair:
+        """The centre and the unit of each."""
+        spans = self.problem.units.spans
+        units = [spans.get(symbol.series, (0.0, 1.0))[1] for symbol in symbols]
+        return np.array([self._centres[symbol] for symbol in symbols], float), np.array(units)
 
-    def unit(self, symbol: Symbol) -> float:
-        return self.ranges.get(symbol.series, (0.0, 1.0))[1]
+    def step(self, number: int) -> StageGraph:
+        return step_near(self.problem, number, self._centres)
 
-    def variables(self, symbols: Sequence[Symbol]) -> dict[Symbol, Expression]:
-        for symbol in symbols:
-            self.scratch[symbol.number].value = self.centre(symbol)
-        return {symbol: self.scratch[symbol.number] for symbol in symbols}
+    def expand(self, piece: Piece) -> _Value:
+        """Its cost to second order and its equations to first, with its slacks at zero."""
+        assert isinstance(piece.program, NonlinearProgram)
+        (centre, units), matrices = self.scales(piece.symbols), piece.matrices
+        found = piece.program.derivatives_at(np.pad(centre, (piece.slacks, 0)))
+        own, is_equation = slice(piece.slacks, None), matrices.lower == matrices.upper
+        slope = found.slope[own] * units
+        curvature = found.hessian[own, own].toarray() * np.outer(units, units)
+        cost = _finite(np.block([[curvature, slope[:, None]], [slope, 2 * found.cost]]))
+        slopes = found.jacobian[is_equation][:, own].toarray() * units
+        rows = _finite(np.column_stack([slopes, (found.activity - matrices.upper)[is_equation]]))
+        sizes = np.abs(rows[:, :-1]).max(axis=1, initial=0)
+        return _Value((cost + cost.T) / 2, rows[sizes > 0] / sizes[sizes > 0, None])
 
-    def equations(
-        self, rows: Sequence[Row], values: Mapping[Symbol, Expression], symbols: Sequence[Symbol]
-    ) -> np.ndarray:
-        residuals = [self.fill(row.body, values) - row.upper for row in rows if row.is_equality]
-        matrix = self.first_order(residuals, symbols)
-        sizes = np.abs(matrix[:, :-1]).max(axis=1, initial=0)
-        return matrix[sizes > 0] / sizes[sizes > 0, None]
-
-    def first_order(self, expressions: list[Expression], symbols: Sequence[Symbol]) -> np.ndarray:
-        slopes = jacobian_at(expressions, [self.scratch[symbol.number] for symbol in symbols])
-        values = [pyo.value(expression) for expression in expressions]
-        return _finite(np.column_stack([slopes * [self.unit(s) for s in symbols], values]))
-
-    def second_order(self, expression: Expression, symbols: Sequence[Symbol]) -> np.ndarray:
-        units = np.array([self.unit(symbol) for symbol in symbols])
-        matrix = np.zeros((len(symbols) + 1, len(symbols) + 1))
-        if degree(expression) >= 2:
-            variables = [self.scratch[symbol.number] for symbol in symbols]
-            matrix[:-1, :-1] = _finite(hessian_at(expression, variables)) * np.outer(units, units)
-        matrix[-1] = matrix[:, -1] = self.first_order([expression], symbols)[0]
-        matrix[-1, -1] *= 2
-        return (matrix + matrix.T) / 2
+    def onward(self, piece: Piece, outputs: Sequence[Symbol]) -> np.ndarray:
+        """The matrix from a piece's variables to its outputs."""
+        (centre, units), matrices = self.scales(outputs), piece.matrices
+        picks = matrices.outputs[:, piece.slacks :].toarray()
+        outcomes = np.where(picks.any(axis=1), 0.0, (matrices.offsets - centre) / units)
+        return np.block([[picks, outcomes[:, None]], [np.zeros(picks.shape[1]), 1.0]])
 
     def quadratic(self, symbols: Sequence[Symbol], cost: np.ndarray) -> Quadratic:
         """In the user's units, with any negative curvature left out."""
-        centre, units = np.array([(self.centre(s), self.unit(s)) for s in symbols]).T
+        centre, units = self.scales(symbols)
         curvatures, directions = np.linalg.eigh(cost[:-1, :-1])
         curvatures[curvatures < _NO_CURVATURE * np.abs(cost).max()] = 0.0
         directions[np.abs(np.diag(cost))[:-1] < _NO_CURVATURE * np.abs(cost).max()] = 0.0

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from pyomo_ctg.control.memory import next_parameters
+from pyomo_ctg.learning.defaults import CHEAP_SOLVE
 from pyomo_ctg.learning.lookahead import Lookahead
 from pyomo_ctg.learning.sampling import Starts, draw_branches
 from pyomo_ctg.solvers.base import ParametricSolver
@@ -32,7 +33,7 @@ class Rollouts:
         """Mostly from the region, and the rest from closed loops that begin in it."""
         lookahead, lower, upper = self.lookahead, self.starts.lower, self.starts.upper
         length, reach = lookahead.effort.rollout_steps, upper - lower
-        length *= _SETTLING if self.settles and solver.is_compiled else 1
+        length *= _SETTLING if self.settles and solver.work <= CHEAP_SOLVE else 1
         current = self.draw(1 + count // (_ROLLOUT_SHARE * length))
         current[0] = self.starts.own
         visited = [current]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import dataclasses
 import functools
 import math
@@ -17,7 +16,7 @@ from pyomo_ctg.learning.oracles.multistart import Multistart
 from pyomo_ctg.learning.oracles.spec import TailSpecs
 from pyomo_ctg.learning.oracles.tree import tree_specs
 from pyomo_ctg.learning.oracles.workers import Workers
-from pyomo_ctg.learning.queries import Answers, Queries
+from pyomo_ctg.learning.queries import Answers
 from pyomo_ctg.learning.sampling import Starts
 from pyomo_ctg.multistage.model import StagedModel
 from pyomo_ctg.multistage.tree import fits
@@ -31,7 +30,7 @@ _WORTH_SCREENING = 100_000  # variables; the trials on a larger tree cost more t
 _MONITORED, _MONITORED_IF_SLOW = 40, 13  # states at which sampling is compared with the full tree
 _VALIDATED = 100  # states
 _COSTED = 40  # of those, at which the full tree is solved a second time, with our move
-_DEAR = 120_000  # in OracleSpec.size: a larger tree is solved at fewer states
+_COSTLY = 120_000  # in ParametricSolver.work: a larger tree is solved at fewer states
 _LEAST_FOR_A_SPREAD = 30  # states; errors are skewed, so fewer say little of their variance
 _LEAST_SHARE = 0.25  # of the usual number
 
@@ -138,7 +137,6 @@ class Validator:
         if is_monitoring and has_reference(lookahead.problem):
             is_slow = self._specs.cost.program is None
             self._monitored = self.affordable(_MONITORED_IF_SLOW if is_slow else _MONITORED)
-            self.expect(rng, self._monitored)
 
     @functools.cached_property
     def monitor(self) -> Reference | None:
@@ -160,15 +158,7 @@ class Validator:
         """The usual number of states, or fewer where a solve of the full tree takes seconds."""
         if not (usual and has_reference(self.lookahead.problem)):
             return 0
-        return math.ceil(usual * np.clip(_DEAR / self._specs.cost.size, _LEAST_SHARE, 1))
-
-    def expect(self, rng: np.random.Generator, count: int | None) -> None:
-        """Have idle workers begin the next ``reference`` or ``validate`` with these arguments."""
-        count = self.affordable(_VALIDATED) if count is None else count
-        # A local solver starts from earlier optima, so its order matters.
-        if count and has_reference(self.lookahead.problem) and not self._specs.cost.restart_size:
-            starts = self.starts.draw(copy.deepcopy(rng), count)
-            self.workers.expect(self._specs.cost, Queries.at(starts))
+        return math.ceil(usual * np.clip(_COSTLY / self._specs.cost.work, _LEAST_SHARE, 1))
 
     def reference(self, rng: np.random.Generator, count: int) -> Reference | None:
         """The full tree at so many fresh starts."""
@@ -204,10 +194,8 @@ class Validator:
         if reference is None:
             return None
         plans, tolerance = self._plans(learned, reference), lookahead.problem.tolerance()
-        leaves = np.nan_to_num(plans.leaves).reshape(-1, lookahead.size)
-        predicted = (
-            plans.violations + learned.feasibility(leaves).reshape(count, -1) @ lookahead.weights
-        )
+        leaves = np.nan_to_num(plans.leaves)
+        predicted = lookahead.readout.violation(plans.violations, leaves, learned.feasibility)
         admitted = reference.starts[~reference.is_feasible & (predicted <= tolerance)]
         # The full tree may pay for a small violation that it could avoid. That state is feasible.
         least = self._search.run_nearby(self._specs.violation, admitted).costs

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,19 +31,24 @@ class Readout:
     moves: int
     branches: int
     states: int
-    leaves: int
+    probabilities: np.ndarray  # of the leaves that are read
     arguments: int
 
     @classmethod
-    def of(cls, model: pyo.ConcreteModel, problem: StagedModel, *, leaves: bool = True) -> Readout:
-        tree = model.tree
+    def of(cls, problem: StagedModel, start: int, stop: int | None) -> Readout:
+        """For the tree over these stages. Its leaves are read only if it has a ``stop``."""
+        weights = [np.array(stage.weights) for stage in problem.stages[start:stop]]
         return cls(
-            moves=0 if tree.nodes[0].depth else len(problem.input_names),
-            branches=sum(node.parent == 0 for node in tree.nodes),
+            moves=0 if start else len(problem.input_names),
+            branches=len(problem.stages[start].branches),
             states=len(problem.state_names),
-            leaves=len(tree.leaves) if leaves else 0,
-            arguments=len(tree.leaves[0].state),
+            probabilities=np.zeros(0) if stop is None else functools.reduce(np.kron, weights),
+            arguments=len(problem.stages[-1 if stop is None else stop].arguments),
         )
+
+    @property
+    def leaves(self) -> int:
+        return len(self.probabilities)
 
     @property
     def size(self) -> int:
@@ -55,6 +62,13 @@ class Readout:
             *(x for node in tree.nodes if node.parent == 0 for x in node.state[: self.states]),
             *(x for leaf in tree.leaves[: self.leaves] for x in leaf.state),
         ]
+
+    def violation(
+        self, own: np.ndarray, leaves: np.ndarray, later: Callable[[np.ndarray], np.ndarray]
+    ) -> np.ndarray:
+        """The expected violation of a Plan, given how much follows from the state of a leaf."""
+        at_leaves = later(leaves.reshape(-1, self.arguments)).reshape(leaves.shape[:-1])
+        return own + at_leaves @ self.probabilities
 
     def plan(self, values: np.ndarray) -> Plan:
         first, solves = self.moves + 1, values.shape[:-1]

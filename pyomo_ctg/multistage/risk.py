@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections import defaultdict
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -47,7 +46,7 @@ class RiskMeasure(ABC):
         :meta private:
         """
 
-    def over_tree(self, parents: Sequence[int], probabilities: Sequence[float]) -> RiskEpigraph:
+    def over_tree(self, parents: np.ndarray, probabilities: np.ndarray) -> RiskEpigraph:
         """The nested risk of a tree, over the cost of each node.
 
         The root comes first, and every node after its parent. Probabilities are conditional.
@@ -55,13 +54,13 @@ class RiskMeasure(ABC):
         :meta private:
         """
         children = defaultdict(list)
-        for node in range(1, len(parents)):
-            children[parents[node]].append(node)
+        for node, parent in enumerate(parents[1:].tolist(), 1):
+            children[parent].append(node)
         # For each node and each z, its coefficient in the objective and in each row.
         of_nodes, of_z = {0: {_OBJECTIVE: 1.0}}, list[dict[int, float]]()
         rows, floor = 1, list[float]()
         for parent, own in sorted(children.items()):
-            above, chances = of_nodes[parent], np.array([probabilities[node] for node in own])
+            above, chances = of_nodes[parent], probabilities[own]
             is_sure = len(own) == 1 and above.keys() <= {_OBJECTIVE}
             step = (EXPECTATION if is_sure else self).epigraph(chances)
             of_nodes.update(zip(own, _columns(above, step.shares, step.slopes, rows)))

@@ -17,7 +17,7 @@ from pyomo.core.expr import relational_expr as relations
 
 from pyomo_ctg.errors import ModelError
 from pyomo_ctg.interrupts import keep_interrupts
-from pyomo_ctg.multistage.expressions import additive_terms, is_number, leaves
+from pyomo_ctg.multistage.expressions import is_number, leaves
 from pyomo_ctg.types import Expression
 
 _SAME_NAME = (
@@ -160,15 +160,5 @@ def _taylor(node: Expression, places: dict[int, int]) -> Expression:
 def jacobian_at(expressions: Sequence[Expression], variables: Sequence[VarData]) -> np.ndarray:
     """A row of slopes for each expression, at the values of the variables."""
     symbols, column = to_casadi(expressions, variables, locally=True)
-    return _at_values(casadi.jacobian(column, symbols), symbols, variables)
-
-
-@keep_interrupts()
-def hessian_at(expression: Expression, variables: Sequence[VarData]) -> np.ndarray:
-    symbols, column = to_casadi(list(additive_terms(expression)), variables, locally=True)
-    return _at_values(casadi.hessian(casadi.sum1(column), symbols)[0], symbols, variables)
-
-
-def _at_values(matrix: casadi.SX, symbols: casadi.SX, variables: Sequence[VarData]) -> np.ndarray:
     values = np.array([variable.value for variable in variables], dtype=float)
-    return casadi.Function("at", [symbols], [matrix])(values).full()
+    return casadi.Function("at", [symbols], [casadi.jacobian(column, symbols)])(values).full()

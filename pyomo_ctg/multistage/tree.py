@@ -3,25 +3,27 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.gc_manager import PauseGC
+from pyomo.common.modeling import unique_component_name
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.var import VarData
+from scipy import sparse
 
 from pyomo_ctg.errors import ModelError, count_text
-from pyomo_ctg.multistage.expressions import is_number
+from pyomo_ctg.multistage.copies import Initialiser, sides
 from pyomo_ctg.multistage.model import StagedModel
-from pyomo_ctg.multistage.stage import NO_LIMIT, Row, Stage, Symbol, flat_index
+from pyomo_ctg.multistage.risk import EXPECTATION, RiskEpigraph, RiskMeasure
+from pyomo_ctg.multistage.stage import Row, Stage, Symbol, flat_index
 from pyomo_ctg.types import Component, Expression
 
 MAX_NODES = 100_000
 VARIABLES_PER_NODE = 20  # so by default two million, which take about 4 GB in Pyomo
-_HOLDS = 1e-9  # by which a row without variables may be off
-_INSIDE = 0.01  # of a state's unit, as Ipopt's bound_frac
 
 Span = tuple[VarData, float, float]  # a variable, its typical value and how far it typically moves
 
@@ -76,7 +78,7 @@ def merged_model(problem: StagedModel, start: int) -> pyo.ConcreteModel:
     for stage, following in itertools.pairwise(problem.stages[start:]):
         node = grower.merge(grower.branch(node, stage, following), following)
     grower.close(node, problem.stages[-1])
-    model.objective = pyo.Objective(expr=pyo.quicksum(grower.costs))
+    model.objective = pyo.Objective(expr=_weighted(grower.nested(EXPECTATION).shares, grower.costs))
     return model
 
 
@@ -95,11 +97,14 @@ def grow_tree(
     start: int = 0,
     stop: int | None = None,
     max_nodes: int = MAX_NODES,
-) -> None:
-    """Fill a block with the steps from ``start`` to ``stop``, or to the terminal cost."""
+    tails: Callable[[list[Node]], Sequence[Expression]] | None = None,
+) -> Expression:
+    """Fill a block with the steps from ``start`` to ``stop``, or to the terminal cost.
+
+    ``tails`` gives the cost of what follows each leaf. The result is the whole cost, with them.
+    """
     end = problem.horizon if stop is None else stop
-    if not fits(problem, start, end, max_nodes):
-        _refuse(problem.count_nodes(start, end), problem.count_variables(start, end), max_nodes)
+    refuse_if_too_large(problem, start, end, max_nodes)
     grower = _Grower(tree, problem)
     level = [grower.plant(problem.stages[start], start)]
     with PauseGC():
@@ -110,11 +115,45 @@ def grow_tree(
     tree.leaves = level
     for position, leaf in enumerate(level if start == 0 else ()):
         leaf.state.leaf = Leaf(position, len(level), list(tree.nodes[0].state))
-    tree.violation = pyo.quicksum(n.probability * s for n in tree.nodes for s in n.slacks)
-    tree.cost = pyo.quicksum(grower.costs) + (problem.penalty or 0.0) * tree.violation
+    slacks = [pyo.quicksum(node.slacks) for node in tree.nodes]
+    tree.violation = _weighted(grower.nested(EXPECTATION).shares, slacks)
+    costs = [cost + (problem.penalty or 0.0) * own for cost, own in zip(grower.costs, slacks)]
+    later: list[Expression] = [0.0] * len(costs)
+    if tails is not None:
+        later[-len(level) :] = tails(level)
+    risk = grower.nested(problem.risk)
+    tree.cost = _weighted(risk.shares, costs) + _add_epigraph(tree, risk, costs, later)
+    return tree.cost + _weighted(risk.shares, later)
 
 
-def _refuse(nodes: int, variables: int, max_nodes: int) -> None:
+def _add_epigraph(
+    tree: BlockData, risk: RiskEpigraph, costs: list[Expression], later: list[Expression]
+) -> Expression:
+    """Add the variables and rows of a risk measure, if it has any, and return their cost."""
+    if not len(risk.prices):
+        return 0.0
+    floors = [floor if floor > -np.inf else None for floor in risk.floor.tolist()]
+    z = pyo.Var(range(len(floors)), bounds=lambda _, j: (floors[j], None), initialize=0.0)
+    rows = pyo.ConstraintList()
+    tree.add_component(unique_component_name(tree, "risk"), z)
+    tree.add_component(unique_component_name(tree, "risk_rows"), rows)
+    tree.risk_variables = list(z.values())
+    terms = [cost + own for cost, own in zip(costs, later)] + list(z.values())
+    for row in sparse.hstack([risk.slopes, risk.coupling], format="csr"):
+        rows.add(_weighted(row.data, [terms[j] for j in row.indices]) <= 0)
+    return _weighted(risk.prices, list(z.values()))
+
+
+def _weighted(weights: np.ndarray, terms: Sequence[Expression]) -> Expression:
+    return pyo.quicksum(weight * term for weight, term in zip(weights.tolist(), terms) if weight)
+
+
+def refuse_if_too_large(
+    problem: StagedModel, start: int, stop: int, max_nodes: int = MAX_NODES
+) -> None:
+    if fits(problem, start, stop, max_nodes):
+        return
+    nodes, variables = problem.count_nodes(start, stop), problem.count_variables(start, stop)
     if nodes > max_nodes:
         size = (
             f"{nodes:,} nodes ({nodes})"
@@ -145,6 +184,8 @@ def spans_of(model: BlockData, problem: StagedModel) -> list[Span]:
         if symbol.series in ranges
         for variable in model.tree.copies.get(symbol.number, ())
     ]
+    # Their rows hold the penalty, which would make them seem far larger than the costs.
+    spans += [(z, 0.0, problem.units.cost) for z in model.tree.risk_variables]
     known = {id(variable): (centre, spread) for variable, centre, spread in spans}
     for leaf in model.tree.leaves if model.component("tail") is not None else ():
         for copy, original in zip(model.tail[leaf.number].state.values(), leaf.state):
@@ -153,36 +194,21 @@ def spans_of(model: BlockData, problem: StagedModel) -> list[Span]:
     return spans
 
 
-def _interior(problem: StagedModel) -> dict[str, tuple[float, float]]:
-    """Where a state's copies may start.
-
-    A solver starts inside hard bounds, where a root or a logarithm has a slope. It would not do so
-    for a bound that has been made soft.
-    """
-    margins = _INSIDE * np.array([problem.units.spans[name][1] for name in problem.state_names])
-    lower, upper = problem.state_bounds
-    margins = np.minimum(margins, (upper - lower) / 2)
-    return dict(
-        zip(problem.state_names, zip((lower + margins).tolist(), (upper - margins).tolist()))
-    )
-
-
 class _Grower:
     def __init__(self, tree: BlockData, problem: StagedModel) -> None:
-        self.tree, self.table = tree, problem.table
-        self.costs: list[Expression] = []
+        self.tree, self.table, self.initialise = tree, problem.table, Initialiser(problem)
+        self.costs: list[Expression] = []  # of each node, without the penalty
+        self.chances: list[float] = []  # of each node, given its parent
         self.components: dict[tuple[type, str], Component] = {}
-        tree.nodes, tree.leaves = [], []
+        tree.nodes, tree.leaves, tree.risk_variables = [], [], []
         tree.cost, tree.violation = pyo.Expression(), pyo.Expression()
         tree.slack = pyo.Var(pyo.Any, dense=False, bounds=(0, None), initialize=0.0)
         self.copies: dict[int, list] = {}  # the Vars of each symbol, by its number
         tree.copies = self.copies
-        self.fallback = dict(zip(problem.state_names, np.clip(0.0, *problem.region).tolist()))
-        self.interior = _interior(problem)
 
     def plant(self, stage: Stage, depth: int) -> Node:
         values = {s: self._variable(s, 0) for s in stage.arguments + stage.implied.variables}
-        root = self._node(None, depth, 1.0, NodeState(stage, values))
+        root = self._add(Node(0, None, depth, 1.0, NodeState(stage, values)), 1.0)
         for variable in root.state:
             variable.domain, variable.bounds = pyo.Reals, (None, None)
             variable.fix(variable.value or 0.0)
@@ -199,7 +225,7 @@ class _Grower:
             number, values = len(self.tree.nodes), known | outcome
             values |= {s: self._variable(s, number) for s in stage.variables if not s.shared}
             state = NodeState(following, values)
-            child = self._node(parent.number, parent.depth + 1, parent.probability * weight, state)
+            child = self._node(parent, weight, state)
             self._constrain(own_rows, values, child)
             self._charge(stage, values, child)
             children.append(child)
@@ -210,18 +236,29 @@ class _Grower:
         for symbol, *own in zip(following.incoming, *(child.state.whole for child in children)):
             mean = pyo.quicksum(child.probability * value for child, value in zip(children, own))
             values[symbol] = own[0] if all(value is own[0] for value in own) else mean
-        return self._node(first.parent, first.depth, 1.0, NodeState(following, values))
+        state = NodeState(following, values)
+        return self._add(Node(len(self.costs), first.parent, first.depth, 1.0, state), 1.0)
 
     def close(self, leaf: Node, stage: Stage) -> None:
         self._charge(stage, dict(zip(stage.incoming, leaf.state.whole)), leaf)
 
-    def _node(self, parent: int | None, depth: int, probability: float, state: NodeState) -> Node:
-        self.tree.nodes.append(Node(len(self.tree.nodes), parent, depth, probability, state))
-        return self.tree.nodes[-1]
+    def _node(self, parent: Node, chance: float, state: NodeState) -> Node:
+        number, probability = len(self.costs), parent.probability * chance
+        return self._add(Node(number, parent.number, parent.depth + 1, probability, state), chance)
+
+    def _add(self, node: Node, chance: float) -> Node:
+        self.tree.nodes.append(node)
+        self.costs.append(0.0)
+        self.chances.append(chance)
+        return node
 
     def _charge(self, stage: Stage, values: dict[Symbol, Expression], node: Node) -> None:
         if node.probability:
-            self.costs.append(node.probability * self.table.fill(stage.cost, values))
+            self.costs[node.number] += self.table.fill(stage.cost, values)
+
+    def nested(self, risk: RiskMeasure) -> RiskEpigraph:
+        parents = [node.parent or 0 for node in self.tree.nodes]
+        return risk.over_tree(np.array(parents), np.array(self.chances))
 
     def _component(self, kind: type, family: str) -> Component:
         if (kind, family) not in self.components:
@@ -235,59 +272,20 @@ class _Grower:
 
     def _variable(self, symbol: Symbol, node: int) -> VarData:
         variable = self._component(pyo.Var, symbol.family)[(node, *flat_index(symbol.path))]
-        if symbol.lower > -NO_LIMIT:
-            variable.lower = symbol.lower
-        if symbol.upper < NO_LIMIT:
-            variable.upper = symbol.upper
+        self.initialise(variable, symbol)
         if symbol.integer:
             variable.domain = pyo.Integers
-        value = self.fallback.get(symbol.series) if symbol.value is None else symbol.value
-        if symbol.step >= 0 and symbol.series in self.interior:
-            low, high = self.interior[symbol.series]
-            value = min(max(value or 0.0, low), high)
-        variable.set_value(value, skip_validation=True)
         self.copies.setdefault(symbol.number, []).append(variable)
         return variable
 
     def _constrain(self, rows: list[Row], values: dict[Symbol, Expression], node: Node) -> None:
         for row in rows:
-            body, index = self.table.fill(row.body, values), (node.number, *flat_index(row.path))
-            lower, upper = (
-                side if abs(side) < NO_LIMIT else None for side in (row.lower, row.upper)
-            )
-            if is_number(body) and row.lower - _HOLDS <= body <= row.upper + _HOLDS:
-                continue
-            if row.soft:
-                self._soften(row, (lower, body, upper), index, node)
-            elif is_number(body):
-                _refuse_broken(row, node)
-            elif lower is not None or upper is not None:
-                constraint = self._component(pyo.Constraint, row.family)
-                constraint[index] = (body, lower) if row.is_equality else (lower, body, upper)
-
-    def _soften(self, row: Row, limits: tuple, index: tuple, node: Node) -> None:
-        (lower, body, upper), slack = limits, None
-        if row.has_slack and node.probability:  # or else the slack would be free
-            slack = self.tree.slack[(node.number, row.family, *index[1:])]
-            node.slacks.append(slack)
-            node.limits.append(row.name)
-        for side, sign, limit, is_hard in (
-            ("lower", 1, lower, row.hard_lower),
-            ("upper", -1, upper, row.hard_upper),
-        ):
-            if limit is None or (slack is None and not is_hard):
-                continue
-            if is_hard and is_number(body):
-                if sign * (body - limit) < -_HOLDS:
-                    _refuse_broken(row, node)
-                continue
-            eased = body if is_hard else body + slack if sign > 0 else body - slack
-            constraint = self._component(pyo.Constraint, row.family)
-            constraint[(*index, side)] = (limit, eased, None) if sign > 0 else (None, eased, limit)
-
-
-def _refuse_broken(row: Row, node: Node) -> None:
-    raise ModelError(
-        f"The constraint '{row.name}' has no variable left in node {node.number} "
-        "and does not hold. Check the values of that branch."
-    )
+            body, index = self.table.fill(row.body, values), flat_index(row.path)
+            own = sides(row, body, f"node {node.number}", is_possible=node.probability > 0)
+            if any(side.slack for side in own):
+                node.slacks.append(self.tree.slack[(node.number, row.family, *index)])
+                node.limits.append(row.name)
+            for lower, upper, sign, side in own:
+                eased = body + sign * node.slacks[-1] if sign else body
+                relation = (eased, lower) if lower == upper else (lower, eased, upper)
+                self._component(pyo.Constraint, row.family)[(node.number, *index, *side)] = relation

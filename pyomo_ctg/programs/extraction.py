@@ -90,60 +90,25 @@ def extract(
         raise NoMatrixFormError(
             f"'{found.variables[found.integers[0]].name}' is an integer variable."
         )
-    own = slice(found.program.unknowns)
-    if not _is_convex(found.program.hessian[own, own]):
+    if not is_convex(found.program):
         raise NoMatrixFormError(f"The objective '{sole_objective(model).name}' is not convex.")
     return found
 
 
 def read(
-    model: BlockData,
-    reader: Reader,
-    outputs: Sequence[Expression],
-    spans: Sequence[Span],
+    model: BlockData, reader: Reader, outputs: Sequence[Expression], spans: Sequence[Span]
 ) -> Extraction:
     """Whatever the reader takes of each expression, as matrices."""
-    objective, arguments = sole_objective(model), list(reader.variables)
+    objective = sole_objective(model)
     sense = 1 if objective.is_minimizing() else -1
     constraints = list(model.component_data_objects(pyo.Constraint, active=True))
-    with freed(arguments), PauseGC():
-        cost = reader.cost_form(objective)
-        limits = np.array([reader.add_constraint(c) for c in constraints]).reshape(-1, 3)
-        results = [reader.form(output, objective) for output in outputs]
-    linear, readouts = _Entries(), _Entries()
-    linear.add(reader.columns(cost.linear_vars), cost.linear_coefs)
-    for result in results:
-        readouts.add(reader.columns(result.linear_vars), result.linear_coefs)
-    pairs = np.array([reader.columns(pair) for pair in cost.quadratic_vars], int).reshape(-1, 2)
-
-    # Arguments were numbered first, so that they are known; the Program has them last.
-    size, count = len(reader.variables), len(arguments)
-    variables = reader.variables[count:]
-    half = sparse.csr_matrix((cost.quadratic_coefs, ((pairs - count) % size).T), (size, size))
-    hessian = (sense * (half + half.T)).astype(float).tocsr()
-    bounds = np.array([variable.bounds for variable in variables], float).reshape(-1, 2)
-    centre, spread = np.zeros(size), np.full(size, np.nan)
-    for variable, middle, width in spans:
-        if id(variable) in reader.column:
-            column = reader.column[id(variable)] - count
-            centre[column], spread[column] = middle, width
-    program = Program(
-        hessian=hessian,
-        linear=sense * linear.matrix(size, count).toarray().ravel(),
-        constant=sense * float(cost.constant),
-        rows=reader.rows.matrix(size, count),
-        lower=limits[:, 0].copy(),
-        upper=limits[:, 1].copy(),
-        factors=reader.factors.matrix(size, count),
-        owners=np.array(reader.owners, dtype=int),
-        floor=np.where(bounds[:, 0] > -NO_LIMIT, bounds[:, 0], -np.inf),
-        ceiling=np.where(bounds[:, 1] < NO_LIMIT, bounds[:, 1], np.inf),
-        outputs=readouts.matrix(size, count),
-        offsets=np.array([float(result.constant) for result in results]),
-        centre=centre,
-        spread=spread,
-    )
-    return Extraction(program, variables, constraints, limits[:, 2], sense)
+    with freed(reader.arguments), PauseGC():
+        reader.set_cost(objective.expr, sense, objective)
+        # The limits are read here, after freeing: an argument may have been part of one.
+        signs = [reader.add_row(c.to_bounded_expression(True), c) for c in constraints]
+        for output in outputs:
+            reader.add_output(output, objective)
+    return Extraction(reader.matrices(spans), reader.unknowns, constraints, np.array(signs), sense)
 
 
 def sole_objective(model: BlockData) -> ObjectiveData:
@@ -187,8 +152,8 @@ class _Entries:
         self.values += values
         self.starts.append(len(self.columns))
 
-    def matrix(self, size: int, shift: int) -> sparse.csr_matrix:
-        columns = (np.array(self.columns, dtype=int) - shift) % max(size, 1)
+    def matrix(self, size: int) -> sparse.csr_matrix:
+        columns = np.array(self.columns, dtype=int) % max(size, 1)
         values = np.array(self.values, dtype=float)
         matrix = sparse.csr_matrix((values, columns, self.starts), (len(self.starts) - 1, size))
         matrix.sum_duplicates()
@@ -197,20 +162,30 @@ class _Entries:
 
 
 class Reader:
-    """Numbers the variables as they appear, and gathers the rows of a convex model."""
+    """Gathers a convex program, and numbers its variables as they appear.
+
+    Each expression comes with its ``owner``, whose name an error gives.
+    """
 
     def __init__(self, arguments: Sequence[VarData]) -> None:
-        self.variables = list(arguments)
-        self.column = {id(variable): j for j, variable in enumerate(arguments)}
-        self.rows, self.factors = _Entries(), _Entries()
-        self.owners: list[int] = []
+        self.arguments, self.unknowns = list(arguments), list[VarData]()
+        # A Program has its arguments last, so they count from the end.
+        self._column = {id(x): j - len(arguments) for j, x in enumerate(arguments)}
+        self._rows, self._factors, self._outputs = _Entries(), _Entries(), _Entries()
+        self._limits: list[tuple[float, float]] = []
+        self._owners: list[int] = []
+        self._offsets: list[float] = []
+
+    @property
+    def row_count(self) -> int:
+        return len(self._limits)
 
     def columns(self, variables: Sequence[VarData]) -> list[int]:
         for variable in variables:
-            if id(variable) not in self.column:
-                self.column[id(variable)] = len(self.variables)
-                self.variables.append(variable)
-        return [self.column[id(variable)] for variable in variables]
+            if id(variable) not in self._column:
+                self._column[id(variable)] = len(self.unknowns)
+                self.unknowns.append(variable)
+        return [self._column[id(variable)] for variable in variables]
 
     def form(self, expression: Expression, owner: Component) -> StandardRepn:
         form = standard_form(expression, quadratic=True)
@@ -219,17 +194,19 @@ class Reader:
         check_finite(form, owner)
         return form
 
-    def cost_form(self, objective: ObjectiveData) -> StandardRepn:
-        return self.form(objective.expr, objective)
+    def cost_form(self, expression: Expression, sense: int, owner: Component) -> StandardRepn:
+        return self.form(expression, owner)
 
-    def row_form(self, body: Expression, constraint: ConstraintData) -> StandardRepn:
-        return self.form(body, constraint)
+    def row_form(self, body: Expression, owner: Component) -> StandardRepn:
+        return self.form(body, owner)
 
-    def add_constraint(self, constraint: ConstraintData) -> tuple[float, float, int]:
-        """Add the row. Return its limits, and -1 if it had to be turned round to be convex."""
-        # The limits are read here, after freeing: an argument may have been part of one.
-        lower, body, upper = constraint.to_bounded_expression(evaluate_bounds=True)
-        form = self.row_form(body, constraint)
+    def set_cost(self, expression: Expression, sense: int, owner: Component) -> None:
+        self._cost, self._sense = self.cost_form(expression, sense, owner), sense
+
+    def add_row(self, row: tuple[float | None, Expression, float | None], owner: Component) -> int:
+        """Return -1 if the row had to be turned round to be convex, and otherwise 1."""
+        lower, body, upper = row
+        form = self.row_form(body, owner)
         lower = (-np.inf if lower is None or lower <= -NO_LIMIT else lower) - form.constant
         upper = (np.inf if upper is None or upper >= NO_LIMIT else upper) - form.constant
         sign = -1 if form.quadratic_vars and upper == np.inf else 1
@@ -238,13 +215,48 @@ class Reader:
         if form.quadratic_vars and upper < np.inf:
             variables, matrix = hessian_of(form)
             if lower > -np.inf or not is_semidefinite(sign * matrix):
-                raise NoMatrixFormError(f"The constraint '{constraint.name}' is not convex.")
+                raise NoMatrixFormError(f"The constraint '{owner.name}' is not convex.")
             for factor in _square_root(sign * matrix / 2):
-                self.factors.add(self.columns(variables), factor.tolist())
-                self.owners.append(len(self.rows.starts) - 1)
+                self._factors.add(self.columns(variables), factor.tolist())
+                self._owners.append(self.row_count)
         values = form.linear_coefs if sign > 0 else [-value for value in form.linear_coefs]
-        self.rows.add(self.columns(form.linear_vars), values)
-        return lower, upper, sign
+        self._rows.add(self.columns(form.linear_vars), values)
+        self._limits.append((lower, upper))
+        return sign
+
+    def add_output(self, expression: Expression, owner: Component) -> None:
+        form = self.form(expression, owner)
+        self._outputs.add(self.columns(form.linear_vars), form.linear_coefs)
+        self._offsets.append(float(form.constant))
+
+    def matrices(self, spans: Sequence[Span]) -> Program:
+        cost, sense, linear = self._cost, self._sense, _Entries()
+        linear.add(self.columns(cost.linear_vars), cost.linear_coefs)
+        pairs = np.array([self.columns(pair) for pair in cost.quadratic_vars], int).reshape(-1, 2)
+        size = len(self._column)
+        half = sparse.csr_matrix((cost.quadratic_coefs, (pairs % max(size, 1)).T), (size, size))
+        bounds = np.array([variable.bounds for variable in self.unknowns], float).reshape(-1, 2)
+        limits = np.reshape(self._limits, (-1, 2)).astype(float)
+        centre, spread = np.zeros(size), np.full(size, np.nan)
+        for variable, middle, width in spans:
+            if (column := self._column.get(id(variable))) is not None:
+                centre[column], spread[column] = middle, width
+        return Program(
+            hessian=(sense * (half + half.T)).astype(float).tocsr(),
+            linear=sense * linear.matrix(size).toarray().ravel(),
+            constant=sense * float(cost.constant),
+            rows=self._rows.matrix(size),
+            lower=limits[:, 0].copy(),
+            upper=limits[:, 1].copy(),
+            factors=self._factors.matrix(size),
+            owners=np.array(self._owners, dtype=int),
+            floor=np.where(bounds[:, 0] > -NO_LIMIT, bounds[:, 0], -np.inf),
+            ceiling=np.where(bounds[:, 1] < NO_LIMIT, bounds[:, 1], np.inf),
+            outputs=self._outputs.matrix(size),
+            offsets=np.array(self._offsets),
+            centre=centre,
+            spread=spread,
+        )
 
 
 def standard_form(expression: Expression, quadratic: bool) -> StandardRepn:
@@ -276,7 +288,9 @@ def _square_root(matrix: np.ndarray) -> np.ndarray:
     return (vectors[:, kept] * np.sqrt(values[kept])).T * size
 
 
-def _is_convex(hessian: sparse.csr_matrix) -> bool:
+def is_convex(program: Program) -> bool:
+    """Whether the cost is so in the unknowns. A Reader has checked the rows."""
+    hessian = program.hessian[: program.unknowns, : program.unknowns]
     diagonal = hessian.diagonal()
     not_dominant = np.asarray(abs(hessian).sum(axis=1)).ravel() > 2 * diagonal
     if not not_dominant.any():

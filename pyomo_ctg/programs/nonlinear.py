@@ -5,12 +5,11 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import casadi
 import numpy as np
 from pyomo.core.base.block import BlockData
-from pyomo.core.base.constraint import ConstraintData
-from pyomo.core.base.objective import ObjectiveData
 from pyomo.core.base.var import VarData
 from pyomo.core.util import quicksum
 from pyomo.repn import generate_standard_repn
@@ -24,6 +23,14 @@ from pyomo_ctg.multistage.tree import Span
 from pyomo_ctg.programs.extraction import Extraction, Reader, check_finite, read, standard_form
 from pyomo_ctg.programs.program import Program
 from pyomo_ctg.types import Component, Expression
+
+
+class Derivatives(NamedTuple):
+    cost: float
+    slope: np.ndarray
+    hessian: sparse.csr_matrix
+    activity: np.ndarray  # the value of each row
+    jacobian: sparse.csr_matrix
 
 
 @dataclass(frozen=True)
@@ -47,19 +54,24 @@ class NonlinearProgram:
         return casadi.densify(cost), casadi.densify(rows)
 
     @keep_interrupts()
-    def expanded_at(self, point: np.ndarray) -> Program:
-        """The rows to first order about a value of ``v``, and the cost to second."""
+    def derivatives_at(self, point: np.ndarray) -> Derivatives:
         v = casadi.SX.sym("v", len(point))
         cost, rows = self.cost_and_rows(v)
         results = [cost, *casadi.hessian(cost, v), rows, casadi.jacobian(rows, v)]
-        value, hessian, slope, levels, jacobian = casadi.Function("at", [v], results)(point)
+        value, hessian, slope, activity, jacobian = casadi.Function("at", [v], results)(point)
         hessian, jacobian = (sparse.csr_matrix(own.sparse()) for own in (hessian, jacobian))
-        slope, shifts = slope.full().ravel(), levels.full().ravel() - jacobian @ point
+        slope, activity = slope.full().ravel(), activity.full().ravel()
+        return Derivatives(float(value), slope, hessian, activity, jacobian)
+
+    def expanded_at(self, point: np.ndarray) -> Program:
+        """The rows to first order about a value of ``v``, and the cost to second."""
+        cost, slope, hessian, activity, jacobian = self.derivatives_at(point)
+        shifts = activity - jacobian @ point
         return dataclasses.replace(
             self.matrices,
             hessian=hessian,
             linear=slope - hessian @ point,
-            constant=float(value) - slope @ point + point @ hessian @ point / 2,
+            constant=cost - slope @ point + point @ hessian @ point / 2,
             rows=jacobian,
             lower=self.matrices.lower - shifts,
             upper=self.matrices.upper - shifts,
@@ -114,29 +126,32 @@ def translate(
     spans: Sequence[Span] = (),
 ) -> tuple[NonlinearProgram, Extraction]:
     """Like :func:`extract`, for any smooth model. It raises UntranslatableError for others."""
-    reader = _NonlinearReader(arguments)
+    reader = NonlinearReader(arguments)
     found = read(model, reader, outputs, spans)
-    variables = [*found.variables, *arguments]
-    symbols, terms = to_casadi([*reader.cost_terms, *reader.row_terms.values()], variables)
-    costs, rows = casadi.vertsplit(terms, [0, len(reader.cost_terms), terms.shape[0]])
-    results = [casadi.densify(casadi.sum1(costs)), rows]
-    start = np.array([variable.value for variable in variables], dtype=float)
-    program = NonlinearProgram(
-        found.program,
-        casadi.Function("terms", [symbols], results),
-        np.array(list(reader.row_terms), dtype=int),
-        np.where(np.isnan(start), found.program.centre, start),
-    )
-    return program, found
+    return reader.with_terms(found.program), found
 
 
-class _NonlinearReader(Reader):
-    """Reads the linear part of each expression, and sets the rest aside."""
+class NonlinearReader(Reader):
+    """Reads the linear part of each expression, and sets the rest aside for CasADi."""
 
     def __init__(self, arguments: Sequence[VarData]) -> None:
         super().__init__(arguments)
-        self.cost_terms: list[Expression] = []
-        self.row_terms: dict[int, Expression] = {}
+        self._cost_terms: list[Expression] = []
+        self._row_terms: dict[int, Expression] = {}
+
+    def with_terms(self, matrices: Program, *, locally: bool = False) -> NonlinearProgram:
+        """The whole, from its :meth:`matrices`. ``locally`` is that of ``to_casadi``."""
+        variables = [*self.unknowns, *self.arguments]
+        expressions = [*self._cost_terms, *self._row_terms.values()]
+        symbols, terms = to_casadi(expressions, variables, locally=locally)
+        costs, rows = casadi.vertsplit(terms, [0, len(self._cost_terms), terms.shape[0]])
+        start = np.array([variable.value for variable in variables], dtype=float)
+        return NonlinearProgram(
+            matrices,
+            casadi.Function("terms", [symbols], [casadi.densify(casadi.sum1(costs)), rows]),
+            np.array(list(self._row_terms), dtype=int),
+            np.where(np.isnan(start), matrices.centre, start),
+        )
 
     def form(self, expression: Expression, owner: Component) -> StandardRepn:
         # Squares are not multiplied out, which would lose digits far from the origin.
@@ -145,21 +160,21 @@ class _NonlinearReader(Reader):
         self.columns(form.nonlinear_vars)
         return form
 
-    def cost_form(self, objective: ObjectiveData) -> StandardRepn:
-        form, sense = self.form(objective.expr, objective), 1 if objective.is_minimizing() else -1
+    def cost_form(self, expression: Expression, sense: int, owner: Component) -> StandardRepn:
+        form = self.form(expression, owner)
         squares: list[Expression] = []
         rest: list[Expression] = []
         for term in () if form.nonlinear_expr is None else additive_terms(form.nonlinear_expr):
             (squares if _is_plain_square(term) else rest).append(term)
         own = generate_standard_repn(quicksum(squares))
         form.quadratic_vars, form.quadratic_coefs = own.quadratic_vars, own.quadratic_coefs
-        self.cost_terms = [sense * term for term in rest]
+        self._cost_terms = [sense * term for term in rest]
         return form
 
-    def row_form(self, body: Expression, constraint: ConstraintData) -> StandardRepn:
-        form = self.form(body, constraint)
+    def row_form(self, body: Expression, owner: Component) -> StandardRepn:
+        form = self.form(body, owner)
         if form.nonlinear_expr is not None:
-            self.row_terms[len(self.rows.starts) - 1] = form.nonlinear_expr
+            self._row_terms[self.row_count] = form.nonlinear_expr
         return form
 
 

@@ -17,7 +17,7 @@ from pyomo_ctg.reading.check import complete
 from pyomo_ctg.reading.flat import INITIAL_CONDITION, MEASURED
 from pyomo_ctg.reading.reader import Reading
 from pyomo_ctg.reading.source import is_component, sole_objective
-from pyomo_ctg.solvers.parametric import ParametricModel
+from pyomo_ctg.solvers.parametric import ParametricModel, Use
 from pyomo_ctg.solvers.select import best_solver
 from pyomo_ctg.types import Component, Expression
 
@@ -150,8 +150,8 @@ class DirectModel:
         ranges = self._reading.staged.typical()
         spans = [(v, *ranges[s.series]) for s, v in values.items() if s.series in ranges]
         try:
-            problem = ParametricModel(model, [], list(values.values()), spans)
-            solution = best_solver(problem, compile=False).solve(np.zeros(0))
+            problem = ParametricModel(model, [], list(values.values()), spans, use=Use.ONCE)
+            solution = best_solver(problem).solve(np.zeros(0))
         except (SolveError, ModelError):
             return None
         found = dict(zip(values, solution.outputs.tolist()))

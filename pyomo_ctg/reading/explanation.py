@@ -11,6 +11,7 @@ import numpy as np
 
 from pyomo_ctg.errors import briefly, count_text, listing
 from pyomo_ctg.multistage.model import StagedModel
+from pyomo_ctg.multistage.risk import EXPECTATION
 from pyomo_ctg.multistage.stage import Row, Symbol
 from pyomo_ctg.reading.reader import Reading
 
@@ -37,6 +38,8 @@ def summarise(model: StagedModel) -> str:
         "horizon": f"{model.horizon} steps, {branching} branching",
         "tree": f"{count_text(nodes)} nodes, {count_text(scenarios)} scenarios",
     }
+    if model.risk != EXPECTATION:
+        lines["risk"] = f"{model.risk} at each step"
     return "Problem\n" + "\n".join(f"  {key:<11}{text}" for key, text in lines.items())
 
 
@@ -83,6 +86,7 @@ def explain(reading: Reading) -> str:
             _names(s for s in first.variables if s.shared and s not in moves)
         ],
         "Outcomes": list(_outcomes(model)),
+        "Risk at each step": [] if model.risk == EXPECTATION else [str(model.risk)],
         "Decided or known after the first outcome": [
             _names(s for s in first.variables if not s.shared)
         ],

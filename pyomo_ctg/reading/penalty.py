@@ -11,7 +11,7 @@ from pyomo_ctg.errors import SolveError, listing
 from pyomo_ctg.multistage.model import StagedModel
 from pyomo_ctg.multistage.tree import partial_model, spans_of
 from pyomo_ctg.solvers.base import ParametricSolver
-from pyomo_ctg.solvers.parametric import ParametricModel
+from pyomo_ctg.solvers.parametric import ParametricModel, Use
 from pyomo_ctg.solvers.select import best_solver
 
 _MOST_VARIABLES = 3000  # in the tree that is tried, so that this takes about a second
@@ -36,7 +36,7 @@ def penalty_advice(problem: StagedModel, starts: np.ndarray) -> str | None:
         extra = (factor - 1) * penalty * tree.violation
         model.objective.expr = tree.violation if factor == np.inf else tree.cost + extra
         return best_solver(
-            ParametricModel(model, tree.nodes[0].state, outputs, spans), compile=False
+            ParametricModel(model, tree.nodes[0].state, outputs, spans, use=Use.ONCE)
         )
 
     noticeable, needed, broken = _NOTICEABLE * problem.tolerance(), 1.0, []

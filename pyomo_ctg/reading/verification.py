@@ -13,7 +13,7 @@ from pyomo_ctg.multistage.tree import partial_model, spans_of
 from pyomo_ctg.reading.direct import DirectModel, Point, holders_of
 from pyomo_ctg.reading.penalty import penalty_advice
 from pyomo_ctg.reading.reader import Reading
-from pyomo_ctg.solvers.parametric import ParametricModel
+from pyomo_ctg.solvers.parametric import ParametricModel, Use
 from pyomo_ctg.solvers.select import best_solver
 from pyomo_ctg.tolerances import SOLVER_ACCURACY
 
@@ -53,7 +53,7 @@ def verify(reading: Reading) -> Verification:
     symbols = [s for s in nominal.table.symbols if s.number in model.tree.copies]
     outputs = [model.tree.violation, *(model.tree.copies[s.number][0] for s in symbols)]
     root, spans = model.tree.nodes[0].state, spans_of(model, nominal)
-    solver = best_solver(ParametricModel(model, root, outputs, spans), compile=False)
+    solver = best_solver(ParametricModel(model, root, outputs, spans, use=Use.ONCE))
     found: list[Verification] = []
     compared = 0
     for start in _comparable(reading, starts):

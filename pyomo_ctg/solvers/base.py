@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
-from pyomo_ctg.solvers.parametric import ParametricModel
+from pyomo_ctg.solvers.parametric import Parametric, Use
 
 if TYPE_CHECKING:
     from pyomo_ctg.solvers.compiled.pinning import Machine
@@ -42,19 +42,26 @@ class ParametricSolver(ABC):
     ----------
     name
         What ``controller.solver`` shows.
-    is_compiled
-        Whether it takes longer to set up, and then solves in microseconds.
+    uses
+        What it suits.
+    work
+        What one solve costs. The unit is what an interior-point method spends on one entry of its
+        matrices, which is one or two microseconds. Learning's budgets follow from it.
+    restart_size
+        The length of a Solution's ``restart``. It is zero if every optimum found is the best.
     step
         A shorter way to the move, if there is one. ``step(arguments, move)`` writes the move and
         returns a status of ``compiled.kernel``. Unlike ``solve``, any thread may call it.
     """
 
     name: str
-    is_compiled: ClassVar[bool] = False
+    uses: ClassVar[frozenset[Use]] = frozenset(Use)
+    work: int
+    restart_size: int = 0
     step: Callable[[np.ndarray, np.ndarray], int] | None = None
 
     @classmethod
-    def accept(cls, problem: ParametricModel) -> ParametricSolver | None:
+    def accept(cls, problem: Parametric) -> ParametricSolver | None:
         """A solver that is set up for this problem, or None if it is not one for this kind."""
         return None
 
@@ -77,3 +84,7 @@ class ParametricSolver(ABC):
     def solve_from(self, arguments: np.ndarray, restart: np.ndarray) -> Solution:
         """The same from the ``restart`` of an earlier Solution, which only a local solver needs."""
         return self.solve(arguments)
+
+    def minimising_output(self) -> ParametricSolver:
+        """One like it, whose cost is the first output. Only a solver of trees needs it."""
+        raise NotImplementedError(f"{type(self).__name__} keeps to its own cost.")

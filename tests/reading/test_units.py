@@ -10,6 +10,7 @@ from plants import GAIN, full, integrator, learn, read, short
 
 import pyomo_ctg as ctg
 from pyomo_ctg.solvers import select
+from pyomo_ctg.solvers.compiled.binding import KernelSolver
 
 pytestmark = pytest.mark.filterwarnings("error::pyomo_ctg.ModelWarning")
 
@@ -17,7 +18,8 @@ pytestmark = pytest.mark.filterwarnings("error::pyomo_ctg.ModelWarning")
 @pytest.fixture(params=["compiled", "general"])
 def either_solver(request, monkeypatch):
     if request.param == "general":
-        monkeypatch.setattr(select, "SOLVERS", [s for s in select.SOLVERS if not s.is_compiled])
+        general = [kind for kind in select.SOLVERS if not issubclass(kind, KernelSolver)]
+        monkeypatch.setattr(select, "SOLVERS", general)
 
 
 def boiler(joule=1.0, watt=1.0, euro=1.0, start=0.0, loss=None):

@@ -7,7 +7,8 @@ import pyomo.environ as pyo
 import pytest
 
 import pyomo_ctg as ctg
-from pyomo_ctg.solvers.parametric import ParametricModel
+from pyomo_ctg.learning.defaults import CHEAP_SOLVE
+from pyomo_ctg.solvers.parametric import ParametricModel, Use
 from pyomo_ctg.solvers.select import SOLVERS, best_solver
 
 CONVEX, INTEGER, NONLINEAR = ["compiled", "matrices"], ["branch and bound"], ["newton", "casadi"]
@@ -37,13 +38,13 @@ def whole(m):
     return m.y
 
 
-def parametric(name):
+def parametric(name, use=Use.STEP):
     m = pyo.ConcreteModel()
     m.x, m.y, m.z = pyo.Var(), pyo.Var(bounds=(0, 3), initialize=1.0), pyo.Var(initialize=1.0)
     m.x.fix(1.0)
     m.above = pyo.Constraint(expr=m.y >= m.x)
     m.cost = pyo.Objective(expr=CLASSES[name][0](m))
-    return ParametricModel(m, [m.x], [m.y], move_limits=(np.zeros(1), np.full(1, 3.0)))
+    return ParametricModel(m, [m.x], [m.y], use=use, move_limits=(np.zeros(1), np.full(1, 3.0)))
 
 
 def check(solver, name):
@@ -77,7 +78,19 @@ def test_each_kind_solves_what_it_accepts(name, kind):
 def test_the_fastest_is_chosen_unless_the_model_is_solved_once(name):
     able = CLASSES[name][2] or ["highs"]
     assert best_solver(parametric(name)).name == able[0]
-    assert best_solver(parametric(name), compile=False).name == able[-1]
+    assert best_solver(parametric(name, Use.ONCE)).name == able[-1]
+
+
+@pytest.mark.parametrize("name", ["LP", "QP", "QCQP", "NLP"])
+def test_labels_have_gradients_and_cost_more_than_a_step(name):
+    uses = (Use.STEP, None), (Use.LABEL, None), (Use.LABEL, "pounce")
+    step, *labelling = (best_solver(parametric(name, use), solver) for use, solver in uses)
+    assert 0 < step.work <= CHEAP_SOLVE < labelling[0].work < labelling[1].work
+    for solver in labelling:
+        assert solver.solve(np.array([0.4])).gradient == pytest.approx(
+            [CLASSES[name][1](0.4)[2]], rel=1e-4
+        )
+        assert (solver.restart_size > 0) == (name == "NLP")
 
 
 def needing(program, solver, *names):

@@ -16,7 +16,7 @@ from pyomo_ctg.learning.prior import TailPrior
 from pyomo_ctg.learning.queries import Answers
 from pyomo_ctg.surrogates.record import Samples
 
-_SMALL_TREE = 4000  # in OracleSpec.size: every label can afford a second solve
+_SMALL_TREE = 4000  # in ParametricSolver.work: every label can afford a second solve
 _FEW = 0.1  # of each batch
 _UNKNOWN_VIOLATION = 1e9  # above any, where a solve says nothing of later stages
 _WORTH_A_SOLVE = 1e-3  # relative: the room that is left between the bounds on a violation
@@ -33,7 +33,7 @@ class Oracle:
         self, prior: TailPrior, specs: TailSpecs, workers: Workers, *, every_violation: bool
     ) -> None:
         self.prior, self.specs, self.workers = prior, specs, workers
-        self.share = 1.0 if every_violation or specs.cost.size < _SMALL_TREE else _FEW
+        self.share = 1.0 if every_violation or specs.cost.work < _SMALL_TREE else _FEW
         self._search = Multistart(specs.cost, workers, prior.penalty)
 
     def with_specs(self, specs: TailSpecs) -> Oracle:

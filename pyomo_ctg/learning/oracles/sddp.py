@@ -66,11 +66,11 @@ class SDDP:
                 f"{listing(offenders + problem.convexity(0).integers)} is not provably convex. "
                 'Use method="tree", with a robust_horizon short enough for the tree to be built.'
             )
-        is_compiled = all(lookahead.effort.probes for lookahead in self.lookaheads)
-        self.effort = effort_for(is_compiled=is_compiled and solver is None)
         self.samples = [Samples.empty(prior.size) for prior in priors]
         self.tails = [fit_tangents(*pair) for pair in zip(priors, self.samples)]
         self.stages = [stage_spec(own, self.tails[own.stop], None) for own in self.lookaheads]
+        labelling = self._cost_spec(problem.horizon - 1)  # by the user's solver, if there is one
+        self.effort = effort_for(max(spec.work for spec in [*self.stages, labelling]))
         self.spent = 0
 
     def run(
@@ -113,7 +113,7 @@ class SDDP:
         alive, visited = np.arange(len(starts)), [starts]
         for earlier in self.lookaheads[:-1]:
             is_solved = np.isfinite(plans.costs)
-            branches = draw_branches(self.rng, earlier.weights, len(alive))
+            branches = draw_branches(self.rng, earlier.branch_weights, len(alive))
             alive, points = (
                 alive[is_solved],
                 plans.leaves[np.arange(len(alive)), branches][is_solved],

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+import pickle
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -9,21 +11,32 @@ from pyomo_ctg.forks import delay_forks
 from pyomo_ctg.interrupts import keep_interrupts
 from pyomo_ctg.programs.program import Program
 from pyomo_ctg.solvers.base import ParametricSolver
+from pyomo_ctg.solvers.parametric import Parametric
 from pyomo_ctg.solvers.pyomo_route.solver import PYOMO_LOCK
+from pyomo_ctg.solvers.select import best_solver
+from pyomo_ctg.types import Solver
 
 
 @dataclass(frozen=True)
 class OracleSpec:
-    """A recipe for a solver, which can travel to a worker where the solver itself cannot."""
+    """How to get a solver, and what is known of it beforehand."""
 
     name: str  # tells its results apart in a checkpoint
     build: Callable[[], ParametricSolver]
-    size: int  # a measure of the work in one solve
+    work: int  # of one solve, as ParametricSolver states it
     moves: int = 0  # that it reports
     restart_size: int = 0  # zero unless it is a local solver
     is_one_stage: bool = False  # so it is soon out of date, and blind to later slacks
     program: Program | None = None  # of the whole tree, if it has matrices
     travels: bool = True  # False for a solver object that cannot be pickled
+
+    @classmethod
+    def of(cls, name: str, problem: Parametric, solver: Solver) -> OracleSpec:
+        """With the user's ``solver``, or else the best."""
+        with delay_forks(), PYOMO_LOCK:
+            chosen = best_solver(problem, solver)
+        build, travels = functools.partial(_itself, chosen), _can_travel(solver)
+        return cls(name, build, chosen.work, restart_size=chosen.restart_size, travels=travels)
 
     def open(self) -> ParametricSolver:
         with delay_forks(), PYOMO_LOCK, keep_interrupts():
@@ -36,3 +49,15 @@ class TailSpecs:
 
     cost: OracleSpec
     violation: OracleSpec  # the least that the tail can get away with
+
+
+def _itself(solver: ParametricSolver) -> ParametricSolver:
+    return solver
+
+
+def _can_travel(solver: Solver) -> bool:
+    try:
+        pickle.dumps(solver)
+    except Exception:  # a solver object may hold anything
+        return False
+    return True

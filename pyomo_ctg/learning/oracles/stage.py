@@ -1,27 +1,20 @@
-"""Solves of one stage against the cuts of the next, as recipes that can travel to a worker."""
+"""Solves of one stage against the cuts of the next."""
 
 from __future__ import annotations
 
-import functools
+import dataclasses
 import hashlib
 
 import numpy as np
-import pyomo.environ as pyo
 
 from pyomo_ctg.blocks.models import with_tail
 from pyomo_ctg.learning.lookahead import Lookahead
 from pyomo_ctg.learning.oracles.spec import OracleSpec
-from pyomo_ctg.learning.oracles.tree import PYOMO_CALL, can_travel
 from pyomo_ctg.multistage.model import StagedModel
 from pyomo_ctg.multistage.tree import spans_of
-from pyomo_ctg.solvers.base import ParametricSolver
-from pyomo_ctg.solvers.compiled.solver import compile_program
-from pyomo_ctg.solvers.parametric import ParametricModel
-from pyomo_ctg.solvers.pyomo_route.solver import PyomoSolver
+from pyomo_ctg.solvers.parametric import Parametric, ParametricModel, Use
 from pyomo_ctg.surrogates.approximation import Approximation
 from pyomo_ctg.types import Solver
-
-_STAGE_WORK = 100  # in the units of OracleSpec.size
 
 
 def stage_spec(
@@ -33,24 +26,21 @@ def stage_spec(
         for array in part.to_dict().values():
             digest.update(np.ascontiguousarray(array).tobytes())
     name = f"{'violation' if only_violation else 'cost'} of stage {start}, {digest.hexdigest()}"
-    if solver is not None:
-        build = functools.partial(_through_pyomo, problem, start, tail, solver, only_violation)
-        return OracleSpec(name, build, PYOMO_CALL, is_one_stage=True, travels=can_travel(solver))
-    own = lookahead.program
-    assert own is not None
-    program = lookahead.attach(own.minimising_output(0) if only_violation else own, tail)
-    assert program is not None
-    compiled = functools.partial(compile_program, program, lookahead.moves)
-    return OracleSpec(name, compiled, _STAGE_WORK, is_one_stage=True)
+    stage: Parametric | None
+    if solver is None:
+        stage = lookahead.as_matrices(tail, only_violation=only_violation)
+    else:
+        stage = _in_pyomo(problem, start, tail, only_violation)
+    assert stage is not None  # SDDP takes only convex stages, and makes only cuts
+    return dataclasses.replace(OracleSpec.of(name, stage, solver), is_one_stage=True)
 
 
-def _through_pyomo(
-    problem: StagedModel, start: int, tail: Approximation, solver: Solver, only_violation: bool
-) -> ParametricSolver:
+def _in_pyomo(
+    problem: StagedModel, start: int, tail: Approximation, only_violation: bool
+) -> ParametricModel:
     model = with_tail(problem, tail, start + 1, start)
     tree = model.tree
-    later = sum(leaf.probability * model.tail[leaf.number].cost for leaf in tree.leaves)
-    model.objective.set_sense(pyo.minimize)
-    model.objective.expr = (tree.violation if only_violation else tree.cost) + later
-    stage = ParametricModel(model, tree.nodes[0].state, [tree.violation], spans_of(model, problem))
-    return PyomoSolver(stage, solver, repeatable=True, gradients=True)
+    if only_violation:
+        tree.cost.expr = tree.violation
+    root, spans = tree.nodes[0].state, spans_of(model, problem)
+    return ParametricModel(model, root, [tree.violation], spans, use=Use.LABEL)

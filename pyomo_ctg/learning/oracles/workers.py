@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import functools
 import io
 import pickle
 import signal
@@ -12,7 +11,7 @@ import threading
 import time
 import uuid
 from collections.abc import Callable, Iterator
-from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future, as_completed
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, as_completed
 from typing import TYPE_CHECKING, TypeAlias, cast
 from weakref import WeakKeyDictionary
 
@@ -20,22 +19,18 @@ import cloudpickle
 import numpy as np
 
 from pyomo_ctg.errors import ModelError, SolveError, import_extra, whole_number
-from pyomo_ctg.forks import delay_forks
 from pyomo_ctg.interrupts import keep_interrupts
-from pyomo_ctg.learning.oracles.backlog import Backlog
 from pyomo_ctg.learning.oracles.checkpoint import Checkpoint
 from pyomo_ctg.learning.oracles.spec import OracleSpec
 from pyomo_ctg.learning.queries import Answers, Queries, answer
 from pyomo_ctg.solvers.base import ParametricSolver
-from pyomo_ctg.solvers.pyomo_route.solver import PYOMO_LOCK
 
 if TYPE_CHECKING:
     import distributed
 
 _WORTH_A_PROCESS = 2.0  # seconds of work; starting processes takes about as long
 _WORTH_SENDING = 0.5  # seconds of work on one stage, whose solver each worker must set up anew
-_CHUNK = 150_000  # in units of OracleSpec.size: roughly a quarter of a second
-_WORTH_A_BACKLOG = 8 * _CHUNK  # about as long as starting processes
+_CHUNK = 150_000  # in units of ParametricSolver.work: roughly a quarter of a second
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "RAYON_NUM_THREADS"), "1")
 # loky would take the solvers that a worker keeps for a leak, restart it and warn.
 _NO_RESTARTS = {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"}
@@ -91,25 +86,12 @@ class Workers:
                 "workers must be a number, a concurrent.futures executor, a Dask client or the "
                 f"address of a Dask scheduler, not {where!r}."
             )
-        self._backlog = Backlog(max(self._processes - 1, 1))  # one core is this process's
 
     def __enter__(self) -> Workers:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._backlog.close()
         self._cleanup.close()
-
-    def expect(self, spec: OracleSpec, queries: Queries) -> None:
-        """Let local processes begin a later ``run`` whenever they have nothing else to do."""
-        chunks = self._recall(spec, queries)[1].values()
-        is_long = spec.size * sum(map(len, chunks)) >= _WORTH_A_BACKLOG
-        if not (self._processes > 1 and spec.travels and is_long):
-            return
-        pool, self._patience = self._executor(), 0.0
-        for part in (queries[chunk] for chunk in chunks):
-            submit = functools.partial(_submit_aside, pool, *self._parcel(spec), part, spec.moves)
-            self._backlog.add(_key(spec, part), submit)
 
     def run(self, spec: OracleSpec, queries: Queries, *, counted: bool = False) -> Answers:
         """The same answers wherever each was computed. Only ``counted`` ones are progress."""
@@ -129,16 +111,13 @@ class Workers:
         found, waiting = Answers.failed(queries, spec.moves), np.arange(len(queries))
         if self.checkpoint is not None:
             found, waiting = self.checkpoint.recall(spec, queries)
-        length = int(np.clip(_CHUNK // spec.size, 1, max(len(waiting) // _LEAST_CHUNKS, 1)))
+        length = int(np.clip(_CHUNK // spec.work, 1, max(len(waiting) // _LEAST_CHUNKS, 1)))
         return found, {i: waiting[i : i + length] for i in range(0, len(waiting), length)}
 
     def _results(self, spec: OracleSpec, queries: Queries, chunks: _Chunks) -> _Results:
-        ready = {i: self._backlog.take(_key(spec, queries[chunk])) for i, chunk in chunks.items()}
-        yield from ((chunks.pop(i), found) for i, found in ready.items() if found is not None)
         yield from self._solve_here(spec, queries, chunks)
         if chunks:
-            with self._backlog.paused():
-                yield from self._send(spec, queries, chunks)
+            yield from self._send(spec, queries, chunks)
 
     def _solve_here(self, spec: OracleSpec, queries: Queries, chunks: _Chunks) -> _Results:
         """Until it is clear that the rest are worth sending."""
@@ -213,18 +192,6 @@ def _losses() -> tuple[type[BaseException], ...]:
     names = {"distributed": "KilledWorker", "distributed.client": "ClosedClientError"}
     of_dask = (getattr(sys.modules.get(module), name, None) for module, name in names.items())
     return BrokenExecutor, CancelledError, *filter(None, of_dask)
-
-
-def _key(spec: OracleSpec, queries: Queries) -> tuple[str, bytes]:
-    return spec.name, np.hstack(queries.columns()).tobytes()
-
-
-def _submit_aside(
-    pool: Executor, token: str, parcel: bytes, queries: Queries, moves: int
-) -> Future[Answers]:
-    """From another thread. A new process must not inherit output that a solver has captured."""
-    with delay_forks(), PYOMO_LOCK:
-        return pool.submit(_work, token, parcel, queries, moves)
 
 
 def _work(token: str, parcel: bytes, queries: Queries, moves: int) -> Answers:

@@ -14,6 +14,7 @@ from pyomo_ctg.solvers.base import ParametricSolver
 from pyomo_ctg.solvers.compiled import kernel
 from pyomo_ctg.solvers.compiled.layout import HAS_JIT, packed
 from pyomo_ctg.solvers.compiled.pinning import machine_code, over_rows
+from pyomo_ctg.solvers.parametric import Use
 
 HANDED_OVER = "optimal: general solver"
 _Arrays = TypeVar("_Arrays", bound=tuple)
@@ -28,7 +29,7 @@ class KernelSolver(ParametricSolver):
     off, it has no ``step``, and hands every solve over.
     """
 
-    is_compiled = True
+    uses, work = frozenset({Use.STEP, Use.ROLLOUT}), 30
     entry: ClassVar[Dispatcher]
 
     @abstractmethod

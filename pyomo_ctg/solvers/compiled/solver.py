@@ -20,7 +20,7 @@ from pyomo_ctg.solvers.compiled.layout import HAS_JIT, Pool, Scratch, workspace
 from pyomo_ctg.solvers.compiled.pinning import Machine
 from pyomo_ctg.solvers.compiled.reduction import Reduction, reduce
 from pyomo_ctg.solvers.convex.matrix import MatrixSolver
-from pyomo_ctg.solvers.parametric import NO_MOVES, ParametricModel
+from pyomo_ctg.solvers.parametric import NO_MOVES, Parametric, Use
 from pyomo_ctg.solvers.scaling import Scaled, scale
 from pyomo_ctg.types import Pair
 
@@ -57,11 +57,11 @@ class CompiledSolver(KernelSolver):
             data.start[:] = cast(Scratch, self._own["scratch"]).v[:count]
 
     @classmethod
-    def accept(cls, problem: ParametricModel) -> CompiledSolver | None:
-        if (found := problem.convex) is None:
+    def accept(cls, problem: Parametric) -> CompiledSolver | None:
+        if not HAS_JIT or (found := problem.convex) is None:
             return None
         solver = cls.of(found.program, found.name, problem.move_limits, problem.region)
-        if solver is not None and len(problem.move_limits[0]):
+        if solver is not None and problem.use is Use.STEP and len(problem.move_limits[0]):
             solver.add_shortcuts()
         return solver
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable
 
 import numpy as np
 from scipy import sparse
@@ -12,11 +11,11 @@ from pyomo_ctg.errors import InfeasibleError, SolveError, listing
 from pyomo_ctg.programs.program import Program
 from pyomo_ctg.solvers.base import ParametricSolver, Solution
 from pyomo_ctg.solvers.convex.matrix import MatrixSolver
-from pyomo_ctg.solvers.parametric import ParametricModel
+from pyomo_ctg.solvers.parametric import Parametric, RowName
 
 _WHOLE = 1e-6  # from the nearest integer
 _GAP = 1e-9  # relative: a node that promises less is not searched
-_MOST_NODES = 20_000
+_USUAL_NODES, _MOST_NODES = 10, 20_000
 _KEPT_SOLVERS = 64  # the top of the search is the same at every state
 
 Ranges = tuple[tuple[float, ...], tuple[float, ...]]  # the floor and the ceiling of each integer
@@ -27,7 +26,7 @@ class BranchAndBound(ParametricSolver):
 
     name = "branch and bound"
 
-    def __init__(self, program: Program, integers: np.ndarray, name: Callable[[int], str]) -> None:
+    def __init__(self, program: Program, integers: np.ndarray, name: RowName) -> None:
         self._outputs, self._integers, self._name = len(program.offsets), integers, name
         picks = sparse.eye(len(program.linear), format="csr")[integers]
         self._program = dataclasses.replace(
@@ -36,13 +35,17 @@ class BranchAndBound(ParametricSolver):
             offsets=np.append(program.offsets, np.zeros(len(integers))),
         )
         self._solvers: dict[Ranges, MatrixSolver] = {}
+        self.work = _USUAL_NODES * MatrixSolver(program).work
 
     @classmethod
-    def accept(cls, problem: ParametricModel) -> BranchAndBound | None:
+    def accept(cls, problem: Parametric) -> BranchAndBound | None:
         found = problem.matrices
         if found is None or not len(found.integers) or found.program.is_linear or problem.is_milp:
             return None
         return cls(found.program, found.integers, found.name)
+
+    def minimising_output(self) -> BranchAndBound:
+        return BranchAndBound(self._program.minimising_output(0), self._integers, self._name)
 
     def solve(self, arguments: np.ndarray) -> Solution:
         program, best = self._program, None
@@ -75,7 +78,7 @@ class BranchAndBound(ParametricSolver):
                 "solver."
             )
         if best is None:
-            names = (self._name(len(program.lower) + j) for j in self._integers.tolist())
+            names = ((self._name or str)(len(program.lower) + j) for j in self._integers.tolist())
             raise InfeasibleError(
                 f"The problem is infeasible: no whole numbers within {listing(names)} meet the "
                 "hard constraints. Start from another state, or relax them."

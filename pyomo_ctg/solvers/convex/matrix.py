@@ -15,7 +15,7 @@ from pyomo_ctg.programs.program import Program, with_elastic_rows
 from pyomo_ctg.solvers.base import ParametricSolver, Solution
 from pyomo_ctg.solvers.convex.backends import BACKENDS, Backend, Optimum, able_backends
 from pyomo_ctg.solvers.convex.steep import split_prices
-from pyomo_ctg.solvers.parametric import ParametricModel
+from pyomo_ctg.solvers.parametric import Parametric
 from pyomo_ctg.solvers.scaling import scale
 from pyomo_ctg.solvers.yielding import Yielding
 from pyomo_ctg.tolerances import SOLVER_ACCURACY
@@ -26,6 +26,8 @@ _RUNAWAY = 1e3  # likewise
 _FALLS = 1e-6  # a slope along a ray that is more than rounding
 _FEASIBLE = 1e-7  # a problem that is closer to it has failed for another reason
 _BINDING = 1e-5  # of the largest dual; an interior-point method leaves none at zero
+_CALL_WORK, _ROW_WORK = 150, 4
+_CONE_FACTOR = 3  # cones go to Clarabel, which is slower than PIQP
 
 
 class MatrixSolver(ParametricSolver):
@@ -52,9 +54,11 @@ class MatrixSolver(ParametricSolver):
         self._name, self._diagnose, self._repeatable = name, diagnose, repeatable
         self._near = _without_remote_limits(self._scaled.program)
         self._deadline = deadline
+        entries = program.rows.nnz + _ROW_WORK * len(program.lower)
+        self.work = _CALL_WORK + entries * (_CONE_FACTOR if len(program.owners) else 1)
 
     @classmethod
-    def accept(cls, problem: ParametricModel) -> MatrixSolver | None:
+    def accept(cls, problem: Parametric) -> MatrixSolver | None:
         found = problem.convex
         return None if found is None else cls(found.program, name=found.name)
 

@@ -12,15 +12,16 @@ from pyomo_ctg.programs.program import Program
 from pyomo_ctg.solvers.base import ParametricSolver, Solution
 from pyomo_ctg.solvers.convex.backends import able_backends
 from pyomo_ctg.solvers.convex.matrix import MatrixSolver
+from pyomo_ctg.solvers.parametric import Parametric, Use
 from pyomo_ctg.solvers.scaling import largest
 from pyomo_ctg.tolerances import SOLVER_ACCURACY
 
 _MARGIN = 0.3  # of the range over which a row moved in the trials
 _LARGE = 1000  # unknowns
-_LEAST_TRIALS = 4  # that must succeed before any row is left out
+_LEAST_TRIALS, _MOST_TRIALS = 4, 16  # the least must succeed before any row is left out
 
 
-def rows_in_reach(program: Program, trials: np.ndarray) -> np.ndarray:
+def _rows_in_reach(program: Program, trials: np.ndarray) -> np.ndarray:
     """The rows that came near a limit when the program was solved at some trial arguments."""
     solver, seen = MatrixSolver(program, _interior_first(program), diagnose=False), []
     for arguments in trials:
@@ -38,7 +39,7 @@ def rows_in_reach(program: Program, trials: np.ndarray) -> np.ndarray:
 class ScreenedSolver(ParametricSolver):
     """An optimum without some rows is the true one if it obeys them. Otherwise all are used."""
 
-    name = "matrices"
+    name, uses = "matrices", frozenset({Use.REFERENCE, Use.LABEL})
 
     def __init__(self, program: Program, kept: np.ndarray) -> None:
         self._program, self._kept = program, kept
@@ -53,6 +54,16 @@ class ScreenedSolver(ParametricSolver):
         self._reduced = MatrixSolver(
             reduced, _interior_first(reduced)[:1], diagnose=False, repeatable=True
         )
+        self.work = self._reduced.work
+
+    @classmethod
+    def accept(cls, problem: Parametric) -> ScreenedSolver | None:
+        if (found := problem.convex) is None:
+            return None
+        return cls(found.program, _rows_in_reach(found.program, problem.typical[:_MOST_TRIALS]))
+
+    def minimising_output(self) -> ScreenedSolver:
+        return ScreenedSolver(self._program.minimising_output(0), self._kept)
 
     @functools.cached_property
     def _whole(self) -> MatrixSolver:

@@ -9,14 +9,14 @@ import numpy as np
 
 from pyomo_ctg.solvers.base import Solution
 from pyomo_ctg.solvers.compiled.binding import HANDED_OVER, KernelSolver, writable
-from pyomo_ctg.solvers.compiled.layout import workspace
+from pyomo_ctg.solvers.compiled.layout import HAS_JIT, workspace
 from pyomo_ctg.solvers.compiled.pinning import Machine
 from pyomo_ctg.solvers.compiled.reduction import Reduction
 from pyomo_ctg.solvers.newton import kernel
 from pyomo_ctg.solvers.newton.condensing import CondensedNLP, Split, condense
 from pyomo_ctg.solvers.newton.tape import Tape
 from pyomo_ctg.solvers.nonlinear.ipopt import IpoptSolver
-from pyomo_ctg.solvers.parametric import ParametricModel
+from pyomo_ctg.solvers.parametric import Parametric
 
 
 class NewtonSolver(KernelSolver):
@@ -55,9 +55,9 @@ class NewtonSolver(KernelSolver):
         self._offsets, self._on_levels = rest[:, 0], rest[:, 1:]
 
     @classmethod
-    def accept(cls, problem: ParametricModel) -> NewtonSolver | None:
-        """A nonlinear model with few true unknowns. Without arguments it is solved only once."""
-        if not problem.arguments or (general := IpoptSolver.accept(problem)) is None:
+    def accept(cls, problem: Parametric) -> NewtonSolver | None:
+        """A nonlinear model with few true unknowns."""
+        if not HAS_JIT or (general := IpoptSolver.accept(problem)) is None:
             return None
         split = Split.of(general.program, general.units, len(problem.move_limits[0]))
         if split is None or general.reference is None:

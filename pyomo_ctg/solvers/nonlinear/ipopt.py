@@ -18,7 +18,7 @@ from pyomo_ctg.programs.program import with_elastic_rows
 from pyomo_ctg.solvers.base import ParametricSolver, Solution
 from pyomo_ctg.solvers.nonlinear.presolve import presolve
 from pyomo_ctg.solvers.nonlinear.units import choose_units
-from pyomo_ctg.solvers.parametric import ParametricModel
+from pyomo_ctg.solvers.parametric import Parametric
 from pyomo_ctg.solvers.yielding import Yielding
 
 _OPTIONS = {
@@ -59,6 +59,7 @@ _SOLVED = ("Solve_Succeeded", "Solved_To_Acceptable_Level")
 _BROKEN = 1e-6  # in the units of a row
 _BINDING = 1e-4  # the dual of a bound, in the units of the cost
 _NUDGE = 1e-5  # of a variable's range
+_CALL_WORK, _ENTRY_WORK = 400, 4
 _LOCK = threading.Lock()  # MUMPS, Ipopt's linear solver, keeps global state
 
 
@@ -86,19 +87,26 @@ class IpoptSolver(ParametricSolver):
         has_range = program.matrices.spread[presolved.columns] > 0
         self._nudge = _NUDGE * has_range * np.random.default_rng(0).uniform(-1, 1, len(has_range))
         self.restart_size = 2 * len(presolved.columns) + len(presolved.rows)  # with the duals
+        self.work = _CALL_WORK + _ENTRY_WORK * (
+            program.matrices.rows.nnz + len(program.matrices.lower)
+        )
 
     @classmethod
-    def accept(cls, problem: ParametricModel) -> IpoptSolver | None:
+    def accept(cls, problem: Parametric) -> IpoptSolver | None:
         return None if problem.matrices is not None else cls.of(problem)
 
     @classmethod
-    def of(cls, problem: ParametricModel) -> IpoptSolver | None:
+    def of(cls, problem: Parametric) -> IpoptSolver | None:
         """Also for a model that is convex once its arguments are given."""
         with delay_forks(), keep_interrupts():
             if problem.nonlinear is None:
                 return None
-        program, found = problem.nonlinear
-        return cls(program, found.name)
+        return cls(*problem.nonlinear)
+
+    def minimising_output(self) -> IpoptSolver:
+        least = IpoptSolver(self.program.with_cost(self.program.matrices.minimising_output(0)))
+        least.reference = self.reference
+        return least
 
     def __getstate__(self) -> dict[str, object]:
         """Without Ipopt's own objects, which a worker sets up again."""

@@ -18,7 +18,7 @@ from pyomo_ctg.forks import delay_forks
 from pyomo_ctg.programs.extraction import NoMatrixFormError, extract, sole_objective
 from pyomo_ctg.solvers.base import ParametricSolver, Solution
 from pyomo_ctg.solvers.convex.matrix import MatrixSolver
-from pyomo_ctg.solvers.parametric import ParametricModel
+from pyomo_ctg.solvers.parametric import Parametric, Use
 from pyomo_ctg.solvers.pyomo_route import interior_point
 from pyomo_ctg.solvers.pyomo_route.calls import call, dual_sign, portable
 from pyomo_ctg.solvers.pyomo_route.factory import nlp_solver, open_solver, solver_name
@@ -27,30 +27,28 @@ from pyomo_ctg.tolerances import SOLVER_ACCURACY
 from pyomo_ctg.types import Solver
 
 _WHOLE = 1e-4  # the loosest integrality tolerance of common solvers
+_CALL_WORK, _ROW_WORK = 20_000, 200
 PYOMO_LOCK = threading.RLock()  # Pyomo's solver interfaces share one stack of temporary files
 
 
 class PyomoSolver(ParametricSolver):
     """Works on a rescaled copy of the model, and starts each solve from the last optimum.
 
-    With ``gradients`` the arguments are held by equations, whose duals are the gradient. With
-    ``repeatable`` all solves start from one optimum, so that none depends on what came before.
+    For labels the arguments are held by equations, whose duals are the gradient. If it is
+    ``repeatable``, as for labels, all solves start from one optimum, so that none depends on what
+    came before.
     """
 
-    def __init__(
-        self,
-        problem: ParametricModel,
-        solver: Solver,
-        *,
-        gradients: bool = False,
-        repeatable: bool = False,
-    ) -> None:
+    def __init__(self, problem: Parametric, solver: Solver, *, repeatable: bool = False) -> None:
+        gradients = problem.use is Use.LABEL
+        repeatable |= gradients or problem.use is Use.REFERENCE
+        own, self._least = problem.in_pyomo, problem.minimising_output()
         self.name = solver_name(solver)
         self._given, self._solver = solver, open_solver(solver)
         self._sign = dual_sign(self._solver) if gradients else 0
         copies: dict = {}
-        self._model = model = problem.model.clone(copies)
-        parts = problem.arguments, problem.outputs, problem.spans
+        self._model = model = own.model.clone(copies)
+        parts = own.arguments, own.outputs, own.spans
         self._arguments, outputs, spans = copy.deepcopy(parts, copies)
         at = np.array([argument.value for argument in self._arguments])
         self._scaled = rescale(model, self._arguments, outputs, spans)
@@ -58,7 +56,9 @@ class PyomoSolver(ParametricSolver):
         self._variables = [v for v in model.component_data_objects(pyo.Var) if not v.fixed]
         self._cold = [variable.value for variable in self._variables]
         self._warm = self._cold
+        self.work = _CALL_WORK + _ROW_WORK * model.nconstraints()
         if gradients:
+            self.restart_size = len(self._variables) if problem.convex is None else 0
             self._pin()
         self._options: Mapping[str, object] = {}
         self._nearby: Mapping[str, object] = {}
@@ -70,15 +70,19 @@ class PyomoSolver(ParametricSolver):
             self._options = {"log_to_console": False}
         self._repeatable = repeatable
         if repeatable:
-            with contextlib.suppress(SolveError):
+            with contextlib.suppress(SolveError), delay_forks(), PYOMO_LOCK:
                 self._optimise(at)
                 self._warm = [variable.value for variable in self._variables]
 
     @classmethod
-    def accept(cls, problem: ParametricModel) -> PyomoSolver:
+    def accept(cls, problem: Parametric) -> PyomoSolver:
         if problem.is_milp or (problem.matrices is not None and problem.matrices.program.is_linear):
             return cls(problem, "highs")
         return cls(problem, nlp_solver(), repeatable=True)
+
+    def minimising_output(self) -> PyomoSolver:
+        assert self._least is not None
+        return PyomoSolver(self._least, self._given)
 
     def __getstate__(self) -> bytes:
         # The rules of a model are often lambdas, which only cloudpickle can write.

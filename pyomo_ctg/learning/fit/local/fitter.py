@@ -8,7 +8,7 @@ import numpy as np
 
 from pyomo_ctg.errors import ModelError, SolveError, listing
 from pyomo_ctg.learning.dataset import Labels
-from pyomo_ctg.learning.defaults import LEAST_BUDGET
+from pyomo_ctg.learning.defaults import CHEAP_SOLVE, LEAST_BUDGET
 from pyomo_ctg.learning.fit.base import FitContext
 from pyomo_ctg.learning.fit.cuts import REGRESSED, GuidedByCuts, best_regression
 from pyomo_ctg.learning.fit.local.expansion import SmoothCost, expand
@@ -39,7 +39,7 @@ class LocalFitter(GuidedByCuts):
             raise ModelError(
                 'surrogate="local" is for a tail that is not convex, but this one is. Use "auto".'
             )
-        if (count := len(lookahead.weights)) * lookahead.size > _MOST_COEFFICIENTS:
+        if (count := lookahead.readout.leaves) * lookahead.size > _MOST_COEFFICIENTS:
             raise ModelError(
                 f'surrogate="local" learns a function for each of {count} leaves, which is too '
                 f'many with {lookahead.size} arguments. Use fewer branches or steps, or "cuts".'
@@ -70,7 +70,8 @@ class LocalFitter(GuidedByCuts):
         least, domain = lowered_feasibility_cuts(self.prior, solved), domain_cuts(samples)
         lookahead, count = rollouts.lookahead, max(_STARTS_PER_LABEL * len(solved), _LEAST_STARTS)
         solver = lookahead.solver_for(fit)
-        starts = rollouts.trial_starts(solver, count if solver.is_compiled else _STARTS_IF_SLOW)
+        count = count if solver.work <= CHEAP_SOLVE else _STARTS_IF_SLOW
+        starts = rollouts.trial_starts(solver, count)
         plans = lookahead.plan(solver, starts)
         for left in reversed(range(rounds)):
             if not (is_found := np.isfinite(plans.costs)).any():
