@@ -135,7 +135,8 @@ class CostToGo:
 
     @quadratic.setter
     def quadratic(self, quadratic: Quadratic) -> None:
-        self._function = dataclasses.replace(self._function, quadratic=quadratic, local=None)
+        value = self._function.value.for_any_quadratic()
+        self._function = dataclasses.replace(self._function, quadratic=quadratic, value=value)
 
     @property
     def penalty(self) -> float:
@@ -151,7 +152,7 @@ class CostToGo:
     @property
     def surrogate(self) -> str:
         """The kind of the value surrogate, such as "cuts"."""
-        return self._function.kind
+        return self._function.value.kind
 
     @property
     def is_lower_bound(self) -> bool:

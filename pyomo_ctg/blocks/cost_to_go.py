@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 
 import pyomo.environ as pyo
@@ -10,19 +9,13 @@ from pyomo.core.base.block import BlockData, declare_custom_block
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 
 from pyomo_ctg.cost_to_go import CostToGo
-from pyomo_ctg.errors import ModelError, ModelWarning, briefly, listing, one_of
+from pyomo_ctg.errors import ModelError, briefly, listing, one_of
 from pyomo_ctg.multistage.expressions import substitute
 from pyomo_ctg.multistage.tree import Leaf, NodeState
 from pyomo_ctg.reading.keys import as_keys
 from pyomo_ctg.surrogates.approximation import Approximation
 from pyomo_ctg.surrogates.expressions import at_most_zero
 from pyomo_ctg.types import Expression, Keys
-
-_NOT_LOCAL = (
-    "This cost-to-go follows the measured state, but is not at a leaf of the tree that it was "
-    "learned for. One convex fit for the whole region is used in its place, which is less accurate "
-    "than the validation says. Pass the state of a ScenarioTree's leaf, or learn it again."
-)
 
 
 @declare_custom_block(name="ConvexCostToGo")
@@ -90,16 +83,14 @@ class ConvexCostToGoData(BlockData):
         self.state = pyo.Var(range(len(given)), initialize=lambda _, i: _guess(given[i]))
         self.link = pyo.Constraint(range(len(given)), rule=lambda b, i: b.state[i] == given[i])
         x, domain = list(self.state.values()), function.domain
-        local, terms = function.local, function.terms()
-        if local is not None and leaf is not None and local.fits(len(leaf.measured), leaf.among):
-            cost = local.embed(self, x, leaf.measured, leaf.position)
+        terms = function.terms()
+        cost = None if leaf is None else function.value.embed_at(self, x, leaf)
+        if cost is not None:
             terms = [term for term in terms if term.name != "value"]
         else:
             # A solver can see that the cost is convex only if the parameters stand in it as such.
             decided = len(x) - function.quadratic.parameters
             cost = function.quadratic.expression([*x[:decided], *given[decided:]])
-            if local is not None:
-                warnings.warn(_NOT_LOCAL, ModelWarning, stacklevel=3)
         for term in terms:
             cost += term.weight * term.surrogate.embed(self, term.name, x, form)
         if len(domain):

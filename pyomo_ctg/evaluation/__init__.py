@@ -8,6 +8,7 @@ from pyomo_ctg.evaluation.plots import (
     plot_benchmark,
     plot_closed_loop,
     plot_errors,
+    plot_history,
     plot_slice,
     plot_step_times,
 )
@@ -22,6 +23,7 @@ __all__ = [
     "plot_benchmark",
     "plot_closed_loop",
     "plot_errors",
+    "plot_history",
     "plot_slice",
     "plot_step_times",
     "quadratic_alone",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -123,6 +124,52 @@ def plot_slice(
         else "No infeasible state is known here"
     )
     ax.set_title(note, fontsize="medium")
+    return ax
+
+
+def plot_history(cost_to_go: CostToGo, ax: Axes | None = None) -> Axes:
+    """The error of each round of learning against its labels, with the switches numbered.
+
+    Parameters
+    ----------
+    cost_to_go
+        One from :func:`~pyomo_ctg.learn`.
+    ax
+        Where to draw. By default, in a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Raises
+    ------
+    ModelError
+        If no round has an error or a gap.
+
+    Examples
+    --------
+    >>> ctg.evaluation.plot_history(cost_to_go).get_xlabel()
+    'labels'
+    """
+    rounds, curves = cost_to_go.training.history, defaultdict(list)
+    for own in rounds:
+        for name, figure in (own.surrogate, own.error), ("gap of the recursion", own.gap):
+            if figure is not None:
+                curves[name].append((own.labels, max(100 * figure, _LEAST_ERROR)))
+    if not curves:
+        raise ModelError(
+            "This cost-to-go has no measured rounds to plot. It comes from given points, a table "
+            "or an earlier release, or its tree is too large. See its training.history."
+        )
+    ax = _axes(ax)
+    for name, points in curves.items():
+        ax.plot(*zip(*points), marker="o", markersize=4, label=name)
+    for number, own in enumerate((own for own in rounds if own.switch), 1):
+        ax.axvline(own.labels, color="grey", linewidth=0.8, label=f"{number}: {own.switch}")
+        place = {"xycoords": ax.get_xaxis_transform(), "ha": "right", "color": "grey"}
+        ax.annotate(f"{number} ", (own.labels, 1 - 0.05 * number), **place)
+    ax.set(xlabel="labels", ylabel="mean error in the move, %", yscale="log")
+    ax.legend(frameon=False, fontsize="small")
     return ax
 
 

@@ -19,17 +19,16 @@ from pyomo_ctg.io.archive import pack, unpack
 from pyomo_ctg.surrogates.approximation import Approximation, Tangents
 from pyomo_ctg.surrogates.arrays import checked, typed
 from pyomo_ctg.surrogates.cuts import Cuts
-from pyomo_ctg.surrogates.kinds import surrogate_from_dict
-from pyomo_ctg.surrogates.local import LocalQuadratics
+from pyomo_ctg.surrogates.kinds import surrogate_from_dict, value_entries, value_from_header
 from pyomo_ctg.surrogates.quadratic import Quadratic
-from pyomo_ctg.surrogates.record import Bounds, Contents, Samples, Training, Validation
+from pyomo_ctg.surrogates.record import Bounds, Contents, Round, Samples, Training, Validation
 from pyomo_ctg.types import Pair
 
 _DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError),
     *(LookupError, TypeError, ValueError, AttributeError, ArithmeticError),
 )
-_Record = TypeVar("_Record", Training, Validation, Bounds)
+_Record = TypeVar("_Record", Training, Round, Validation, Bounds)
 _NONE = type(None)
 _NUMBER = (float, int)
 # The keys of each record, with the types that each may have.
@@ -42,6 +41,15 @@ _KEYS: dict[type, dict[str, tuple[type, ...]]] = {
         "seed": (int, _NONE),
         "nonconvexity": (*_NUMBER, _NONE),
         "fingerprint": (dict,),
+    },
+    # Without the seconds, so that the same seed gives the same file.
+    Round: {
+        "surrogate": (str,),
+        "labels": (int,),
+        "error": (*_NUMBER, _NONE),
+        "gap": (*_NUMBER, _NONE),
+        "switch": (str, _NONE),
+        "reason": (str, _NONE),
     },
     Validation: {
         "states": (int,),
@@ -82,7 +90,7 @@ def write(contents: Contents, path: str | os.PathLike) -> None:
             "constant": quadratic.constant,
             **({"parameters": quadratic.parameters} if quadratic.parameters else {}),
         },
-        "value": function.value.to_dict(),
+        **value_entries(function.value),
         "feasibility": function.feasibility.to_dict(),
         "penalty_shares": None if tangents is None else tangents.shares.to_dict(),
         "domain": function.domain.to_dict(),
@@ -104,13 +112,13 @@ def write(contents: Contents, path: str | os.PathLike) -> None:
         entries["comparison"] = comparison
     if contents.training.candidates:
         entries["candidates"] = contents.training.candidates
-    if function.local is not None:
-        entries["local"] = function.local.to_dict()
+    if contents.training.history:
+        entries["history"] = [_entry(own) for own in contents.training.history]
     versions = function.value.version, function.feasibility.version
-    pack(entries, path, 2 if quadratic.parameters or function.local else max(versions))
+    pack(entries, path, 2 if quadratic.parameters else max(versions))
 
 
-def _entry(record: Training | Validation | Bounds | None) -> dict[str, object] | None:
+def _entry(record: Training | Round | Validation | Bounds | None) -> dict[str, object] | None:
     return None if record is None else {key: getattr(record, key) for key in _KEYS[type(record)]}
 
 
@@ -136,7 +144,8 @@ def _contents(header: Mapping[str, object]) -> Contents:
     training = _record(Training, header["training"])
     candidates = typed(header.get("candidates", {}), dict)
     errors = {kind: float(checked(error, "An error")) for kind, error in candidates.items()}
-    training = dataclasses.replace(training, candidates=errors)
+    history = tuple(_record(Round, own) for own in typed(header.get("history", []), list))
+    training = dataclasses.replace(training, candidates=errors, history=history)
     for digest in training.fingerprint.values():
         typed(digest, str)
     starts, validation, bounds = header["start_region"], header["validation"], header["bounds"]
@@ -162,7 +171,7 @@ def _approximation(header: Mapping[str, object]) -> Approximation:
     )
     if min(penalty, absorbed) < 0:
         raise ValueError("a penalty is negative")
-    tangents, local = None, header.get("local")
+    tangents = None
     if typed(header["is_bound"], bool) or absorbed:
         cuts = Cuts.from_dict(value)
         shares = Cuts.from_dict(typed(header["penalty_shares"], dict))
@@ -175,14 +184,11 @@ def _approximation(header: Mapping[str, object]) -> Approximation:
             quadratic["constant"],
             typed(quadratic.get("parameters", 0), int),
         ),
-        surrogate_from_dict(value),
+        value_from_header(header),
         surrogate_from_dict(typed(header["feasibility"], dict)),
         Cuts.from_dict(typed(header["domain"], dict)),
         penalty,
         tangents,
-        None
-        if local is None
-        else LocalQuadratics.from_dict(typed(local, dict), len(quadratic["linear"])),
     )
 
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_ctg.learning.dataset import Labels
+from pyomo_ctg.learning.history import History
 from pyomo_ctg.learning.lookahead import Plans
 from pyomo_ctg.learning.metrics import move_errors, move_ranges
 from pyomo_ctg.learning.oracles.oracle import Oracle
@@ -53,6 +54,7 @@ class AdaptiveSampler:
     oracle: Oracle
     guide: Callable[[Samples], Approximation]
     monitor: Reference | None
+    history: History
 
     def run(self, labels: Labels, stop: Stop) -> Sampled:
         """Fit, validate, stop, sample and label, round after round."""
@@ -63,7 +65,13 @@ class AdaptiveSampler:
             count = int(max(_FIRST_ROUND, lookahead.effort.growth * len(labels.samples)))
             count = min(count, stop.budget - labels.spent)
             is_ready = len(labels.samples) >= min(stop.least, stop.budget)
-            is_close = is_ready and self._seems_close(solver, stop.tolerance)
+            error = self._error(solver)
+            if len(labels.samples):
+                self.history.record(fit.value.kind, labels.spent, error)
+            # With nothing to monitor, the disagreement alone decides.
+            is_close = is_ready and (
+                lookahead.effort.probes if self.monitor is None else error <= stop.tolerance
+            )
             if count <= 0 and not is_close:
                 return Sampled(labels, False)
             trials = self._try(solver, self._halves(fit), max(count, _FIRST_ROUND))
@@ -86,11 +94,10 @@ class AdaptiveSampler:
         lookahead = self.rollouts.lookahead
         return min(lookahead.effort.leaves, lookahead.readout.leaves)
 
-    def _seems_close(self, solver: ParametricSolver, tolerance: float) -> bool:
-        lookahead = self.rollouts.lookahead
+    def _error(self, solver: ParametricSolver) -> float:
         if self.monitor is None:
-            return lookahead.effort.probes  # the disagreement alone then decides
-        return self.monitor.mean_error(lookahead.plan(solver, self.monitor.starts)) <= tolerance
+            return np.inf
+        return self.monitor.mean_error(self.rollouts.lookahead.plan(solver, self.monitor.starts))
 
     def _halves(self, fit: Approximation) -> list[Approximation]:
         """Two fits with half of the cuts each. They differ where cuts are few."""

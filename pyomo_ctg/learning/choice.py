@@ -11,6 +11,7 @@ import numpy as np
 
 from pyomo_ctg.learning.dataset import Labels
 from pyomo_ctg.learning.defaults import GOOD_ENOUGH
+from pyomo_ctg.learning.history import History
 from pyomo_ctg.learning.prior import TailPrior
 from pyomo_ctg.learning.refinement import Refined
 from pyomo_ctg.learning.validation import Validator
@@ -52,6 +53,7 @@ def choose(
     validator: Validator,
     rng: np.random.Generator,
     tolerance: float | None,
+    history: History,
 ) -> Choice:
     """The fastest candidate within the tolerance, or else the most accurate.
 
@@ -68,6 +70,7 @@ def choose(
         return Choice(first, {})
     has_tensorflow = importlib.util.find_spec("tensorflow") is not None
     for name in (name for name in others if name != "icnn" or has_tensorflow):
+        history.switch(f"try {name}", f"cuts are {errors['cuts']:.2%} off at fresh states")
         if (found := improve(name, last.labels)) is not None:
             fits[name], errors[name], last = found, validator.error(found.fit, reference), found
     close = [name for name in fits if errors[name] <= tolerance]
@@ -76,6 +79,8 @@ def choose(
         if close
         else min(fits, key=errors.__getitem__)
     )
+    reason = "the fastest within the tolerance" if close else "the most accurate at fresh states"
+    history.switch(f"keep {name}", f"it is {reason}")
     chosen = dataclasses.replace(
         fits[name],
         labels=last.labels,

@@ -22,6 +22,7 @@ from pyomo_ctg.learning.fit.cuts import guiding_cuts
 from pyomo_ctg.learning.fit.fitters import fitter_for
 from pyomo_ctg.learning.fit.network.shape import Network
 from pyomo_ctg.learning.fit.targets import nonconvexity
+from pyomo_ctg.learning.history import History
 from pyomo_ctg.learning.lookahead import Lookahead
 from pyomo_ctg.learning.options import Options
 from pyomo_ctg.learning.oracles.oracle import Oracle
@@ -29,7 +30,7 @@ from pyomo_ctg.learning.oracles.sources import Source, cheap_oracle, sddp_source
 from pyomo_ctg.learning.oracles.workers import Where, Workers
 from pyomo_ctg.learning.prior import TailPrior, stage_priors, with_quadratic
 from pyomo_ctg.learning.progress import Progress
-from pyomo_ctg.learning.refinement import Refined, extend, refine
+from pyomo_ctg.learning.refinement import Refined, extend, recorded_error, refine
 from pyomo_ctg.learning.rollouts import Rollouts
 from pyomo_ctg.learning.sampling import Grid, Starts
 from pyomo_ctg.learning.validation import Validator
@@ -163,7 +164,7 @@ def _learn(
     workers: Workers,
     progress: Progress,
 ) -> Contents:
-    steps, is_recursive = options.steps, options.is_recursive(problem)
+    steps, is_recursive, history = options.steps, options.is_recursive(problem), progress.history
     rng, monitor_rng, validation_rng, choice_rng = options.streams()
 
     # The prior: what is known of the tail before any label.
@@ -199,10 +200,11 @@ def _learn(
         labels = oracle.label(Labels(samples), points).checked()
         progress.show("Fitting")
         refined = Refined(fitter.fit(labels), labels, is_close=False)
+        recorded_error(fitter, refined.fit, labels, progress)
     else:
         budget = fitter.budget(WORK / tail.work)
         stop = options.stop(budget, has_tangents=prior.has_tangents, is_recursive=is_recursive)
-        sampler = AdaptiveSampler(rollouts, oracle, fitter.guide, validator.monitor)
+        sampler = AdaptiveSampler(rollouts, oracle, fitter.guide, validator.monitor, history)
         cheaper = (
             functools.partial(cheap_oracle, oracle, rollouts)
             if options.allows_cheap_labels
@@ -217,11 +219,13 @@ def _learn(
         except (ModelError, SolveError):
             return None  # it does not suit this model
         is_open = options.budget is None and options.sampling is None and other.labels_more
-        sampler = AdaptiveSampler(rollouts, oracle.for_a_fit(), other.guide, validator.monitor)
+        sampler = AdaptiveSampler(
+            rollouts, oracle.for_a_fit(), other.guide, validator.monitor, history
+        )
         return extend(sampler, other, labels, other.budget(WORK / tail.work) * is_open, progress)
 
     others = other_candidates(problem, prior, is_recursive=is_recursive) if is_auto else []
-    choice = choose(refined, others, improve, validator, choice_rng, options.tolerance)
+    choice = choose(refined, others, improve, validator, choice_rng, options.tolerance, history)
 
     # Validate at fresh states.
     progress.show("Validating")
@@ -236,7 +240,7 @@ def _learn(
         steps=steps,
         samples=samples,
         region=(samples.points.min(axis=0), samples.points.max(axis=0)),
-        training=_training(problem, options, prior, source, choice),
+        training=_training(problem, options, prior, source, choice, history),
         start_region=starts.covered,
         validation=validation,
         bounds=None if sddp is None else sddp.bounds,
@@ -254,7 +258,12 @@ def _given_points(sampling: Grid | Labelled, prior: TailPrior, rollouts: Rollout
 
 
 def _training(
-    problem: StagedModel, options: Options, prior: TailPrior, source: Source, choice: Choice
+    problem: StagedModel,
+    options: Options,
+    prior: TailPrior,
+    source: Source,
+    choice: Choice,
+    history: History,
 ) -> Training:
     refined, labels, sddp = choice.refined, choice.refined.labels, source.convergence
     earlier = Training() if options.start_from is None else options.start_from.training
@@ -269,4 +278,5 @@ def _training(
         nonconvexity=None if prior.is_convex or prior.is_priced else nonconvexity(labels.samples),
         fingerprint=fingerprint(problem, options.steps),
         candidates=choice.errors,
+        history=tuple(history.rounds),
     )

@@ -9,13 +9,15 @@ from typing import TextIO
 
 from tqdm import tqdm
 
+from pyomo_ctg.learning.history import History
 from pyomo_ctg.solvers.compiled.pinning import COMPILATION_LOG
 
 
 class Progress:
-    """Counts the labels of one phase after another."""
+    """Counts the labels of one phase after another, and holds the ``history`` of their rounds."""
 
     def __init__(self, is_wanted: bool) -> None:
+        self.history = History()
         is_shown = is_wanted and _is_watched(sys.stderr)
         stream = sys.stderr if is_shown else io.StringIO()
         self._bar = tqdm(

@@ -26,6 +26,7 @@ _WORTH_DOUBLING = 5e-3  # cuts that are further off will lose to another surroga
 # What pruning may change in a move, as a multiple of the mean error that is there anyway.
 _ALLOWANCE, _POOL_ALLOWANCE = 0.5, 4.0  # cheap labels are a pool to choose from
 _MOST_ALLOWED = 3.5e-3  # of an input's range
+_UNPROVEN = "the monitored states may all be far from where the plant comes to rest"
 
 CheapOracle = Callable[[Labels], Oracle | None]
 
@@ -54,15 +55,25 @@ def refine(
     guided = dataclasses.replace(stop, budget=-(-stop.budget // fitter.guided_parts))
     labels = sampler.run(labels, guided).labels.checked()
     progress.show("Fitting")
-    fit, error = fitter.draft(labels), fitter.context.error
-    # The monitored states may all be far from where the plant comes to rest.
+    fit = fitter.draft(labels)
+    error = recorded_error(fitter, fit, labels, progress)
     is_unproven = sampler.rollouts.settles and stop.tolerance <= TOLERANCE
-    if (is_unproven or error(fit) > stop.tolerance) and labels.spent < stop.budget:
+    if (is_unproven or error > stop.tolerance) and labels.spent < stop.budget:
+        reason = "it has yet to meet the tolerance" if error > stop.tolerance else _UNPROVEN
+        progress.history.switch(f"label where the {fit.value.kind} surrogate leads", reason)
         progress.show("Labelling")
         labels = sampler.follow(labels, fit, stop.budget - labels.spent)
         progress.show("Fitting")
         fit = fitter.fit(labels, fit)
-    return Refined(fit, labels, error(fit) <= stop.tolerance)
+        error = recorded_error(fitter, fit, labels, progress)
+    return Refined(fit, labels, error <= stop.tolerance)
+
+
+def recorded_error(fitter: Fitter, fit: Approximation, labels: Labels, progress: Progress) -> float:
+    """Measure a fit, and enter it in the history."""
+    error = fitter.context.error(fit)
+    progress.history.record(fit.value.kind, labels.spent, error)
+    return error
 
 
 def extend(
@@ -73,10 +84,13 @@ def extend(
     draft = None
     if labels.spent < budget:
         draft = fitter.draft(labels)
+        recorded_error(fitter, draft, labels, progress)
         progress.begin("Labelling", budget - labels.spent)
         labels = sampler.follow(labels, draft, budget - labels.spent)
         progress.show("Fitting")
-    return Refined(fitter.fit(labels, draft), labels, is_close=False)
+    fit = fitter.fit(labels, draft)
+    recorded_error(fitter, fit, labels, progress)
+    return Refined(fit, labels, is_close=False)
 
 
 def _refine_tangents(
@@ -97,6 +111,8 @@ def _refine_tangents(
     error = np.inf if found.is_close else error_of(found.labels)
     if cheap_oracle and _ROUGH < error < np.inf and (oracle := cheap_oracle(found.labels)):
         # They cost a thousandth as much and are bounds too, but mislead where they are loose.
+        reason = f"the tree's labels leave an error of {error:.2%}"
+        progress.history.switch("take cheap labels from the recursive method", reason)
         cheap = dataclasses.replace(sampler, oracle=oracle)
         labels = _with_cheap_labels(cheap, found.labels, stop.tolerance, progress)
         after = error_of(labels)
@@ -106,6 +122,8 @@ def _refine_tangents(
                 after = error_of(labels)
             found, error = Sampled(labels, after <= stop.tolerance), after
         else:
+            reason = f"the cheap ones leave an error of {after:.2%}"
+            progress.history.switch("go back to the tree's labels", reason)
             progress.begin("Labelling", stop.budget - found.labels.spent)
     if not (found.is_close or is_cheap):
         found = sampler.run(found.labels, stop)
@@ -117,6 +135,7 @@ def _refine_tangents(
         allowed = stop.tolerance / 2
     progress.show("Fitting")
     fit = prune(fitter.fit(labels), labels.samples, sampler.rollouts, max(allowed, SOLVER_ACCURACY))
+    recorded_error(fitter, fit, labels, progress)
     return Refined(fit, labels, found.is_close, is_cheap)
 
 

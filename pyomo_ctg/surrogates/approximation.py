@@ -10,7 +10,6 @@ import numpy as np
 from pyomo_ctg.errors import ModelError
 from pyomo_ctg.surrogates.base import Surrogate
 from pyomo_ctg.surrogates.cuts import Cuts
-from pyomo_ctg.surrogates.local import LocalQuadratics
 from pyomo_ctg.surrogates.quadratic import Quadratic
 from pyomo_ctg.tolerances import IN_DOMAIN
 
@@ -45,7 +44,6 @@ class Approximation:
     """``quadratic + value + penalty * feasibility``, wherever no cut of ``domain`` is positive.
 
     If there are ``tangents``, their cuts are the ``value``, and hold part of the penalty already.
-    Where the measured state is known, ``local`` takes the place of the quadratic and the value.
     """
 
     quadratic: Quadratic
@@ -54,7 +52,6 @@ class Approximation:
     domain: Cuts
     penalty: float = 0.0
     tangents: Tangents | None = None
-    local: LocalQuadratics | None = None
 
     def __post_init__(self) -> None:
         if {self.quadratic.size, self.feasibility.size, self.domain.size} != {self.size}:
@@ -79,10 +76,6 @@ class Approximation:
     @property
     def size(self) -> int:
         return self.value.size
-
-    @property
-    def kind(self) -> str:
-        return self.value.kind if self.local is None else "local"
 
     @property
     def is_lower_bound(self) -> bool:

@@ -10,6 +10,7 @@ import numpy as np
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.var import VarData
 
+from pyomo_ctg.multistage.tree import Leaf
 from pyomo_ctg.surrogates.epigraph import Epigraph
 from pyomo_ctg.types import Expression
 
@@ -22,7 +23,8 @@ class Surrogate(ABC):
     kind
         Its name, as ``cost_to_go.surrogate`` gives it.
     keys
-        Those of :meth:`to_dict`, by which a file's entry is recognised.
+        Those of :meth:`to_dict`, by which a file's entry is recognised. A kind that wraps another
+        holds it as "value", and its keys stand at the top of the file.
     version
         The first version of the file format that can hold it.
     """
@@ -62,6 +64,17 @@ class Surrogate(ABC):
         if epigraph is None:
             raise NotImplementedError(f"{type(self).__name__} needs an epigraph or an embed.")
         return epigraph.embed(block, name, f"{name}_{self.kind}", x)
+
+    def embed_at(self, block: BlockData, x: Sequence[VarData], leaf: Leaf) -> Expression | None:
+        """A cost for one leaf, in place of both itself and the quadratic that it is added to.
+
+        It is None unless the kind knows better where it stands than :meth:`embed` does.
+        """
+        return None
+
+    def for_any_quadratic(self) -> Surrogate:
+        """Itself, without whatever takes the place of the quadratic that it was learned with."""
+        return self
 
     @abstractmethod
     def to_dict(self) -> dict[str, object]:

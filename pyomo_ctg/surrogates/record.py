@@ -107,6 +107,43 @@ class Bounds:
 
 
 @dataclass(frozen=True)
+class Round:
+    """One fit on the way to the result.
+
+    Attributes
+    ----------
+    surrogate
+        Its kind. Cuts guide the first rounds of every surrogate.
+    labels
+        How many solves of the tail it rests on, of those that this call of ``learn`` made.
+    error
+        Its mean error in the move at a few monitored states, as a fraction of the input's range.
+        It is None where no full tree is solved for that.
+    gap
+        In a pass of the recursive method, the relative gap of :class:`Bounds`. Otherwise None.
+    switch, reason
+        What ``learn`` changed after this round and why, or None.
+    seconds
+        Since learning began. It is None after :func:`~pyomo_ctg.load`, since the same seed gives
+        the same file.
+    """
+
+    surrogate: str
+    labels: int
+    error: float | None = None
+    gap: float | None = None
+    switch: str | None = None
+    reason: str | None = None
+    seconds: float | None = field(default=None, compare=False)
+
+    def __str__(self) -> str:
+        parts = [f"{self.surrogate} from {self.labels} labels"]
+        figures = ("error {:.3%}", self.error), ("gap {:.3%}", self.gap), ("{:.1f} s", self.seconds)
+        parts += [text.format(figure) for text, figure in figures if figure is not None]
+        return ", ".join(parts) + (f"; {self.switch}, since {self.reason}" if self.switch else "")
+
+
+@dataclass(frozen=True)
 class Training:
     """How a cost-to-go came about.
 
@@ -127,6 +164,8 @@ class Training:
         A digest of each named part of the tail, from which a later change is named.
     candidates
         If ``learn`` chose between surrogates, the mean error of each at the states it chose by.
+    history
+        A :class:`Round` for each fit that the last call of ``learn`` made, in their order.
     """
 
     method: str = "given"
@@ -137,6 +176,7 @@ class Training:
     nonconvexity: float | None = None
     fingerprint: dict[str, str] = field(default_factory=dict, repr=False)
     candidates: dict[str, float] = field(default_factory=dict)
+    history: tuple[Round, ...] = field(default=(), repr=False)
 
 
 @dataclass(frozen=True)

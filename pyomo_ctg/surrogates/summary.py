@@ -11,7 +11,7 @@ def summarise(contents: Contents) -> str:
     lines = {
         "of": ", ".join(briefly(contents.names)),
         "after": f"{steps} exact step{'s' * (steps > 1)}",
-        "value": repr(function.local or function.value),
+        "value": repr(function.value),
         "feasibility": f"{function.feasibility!r}, penalty {function.penalty:g}",
         "lower bound": "yes" if function.is_lower_bound else "not claimed",
     }

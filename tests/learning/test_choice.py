@@ -68,6 +68,8 @@ def test_many_states_get_the_qp_from_the_same_labels(masses, no_tensorflow):
     assert (learned.surrogate, list(learned.training.candidates)) == ("qp", ["cuts", "qp"])
     assert (learned.training.labels, learned.training.stopped_by) == (150, "tolerance")
     assert learned.validation.mean_error < 0.003 < learned.training.candidates["cuts"]
+    switches = [(own.surrogate, own.switch) for own in learned.training.history if own.switch]
+    assert switches[-2:] == [("cuts", "try qp"), ("qp", "keep qp")]
 
 
 @pytest.mark.slow

@@ -153,6 +153,8 @@ def test_rough_cuts_from_the_tree_are_refined_by_recursion(monkeypatch):
     problem = ctg.cases.tanks(12, robust_horizon=2)
     mixed, alone = (learn(problem, method=method, budget=None) for method in ("auto", "tree"))
     assert (mixed.training.method, alone.training.method) == ("tree and recursive", "tree")
+    (switch,) = (own for own in mixed.training.history if own.switch)
+    assert "cheap labels" in switch.switch and f"{switch.error:.2%}" in switch.reason
     tree, tail, points = (
         full(problem),
         full(ctg.cases.tanks(11, robust_horizon=1)),

@@ -11,6 +11,7 @@ import pyomo_ctg as ctg
 from pyomo_ctg.solvers.pyomo_route.factory import open_solver
 from pyomo_ctg.surrogates.cuts import Cuts
 from pyomo_ctg.surrogates.kinds import KINDS
+from pyomo_ctg.surrogates.local import LocalQuadratics
 from pyomo_ctg.surrogates.qp import QP
 from pyomo_ctg.surrogates.quadratic import Quadratic
 
@@ -34,7 +35,10 @@ every_example = pytest.mark.parametrize(
 
 
 def test_every_kind_has_an_example():
-    assert {type(surrogate) for surrogate, *_ in EXAMPLES.values()} == set(KINDS)
+    # Local quadratics need a tree, and are tested where they are learned.
+    assert {type(surrogate) for surrogate, *_ in EXAMPLES.values()} == set(KINDS) - {
+        LocalQuadratics
+    }
 
 
 @every_example

@@ -7,7 +7,7 @@ The work grows with the horizon times the branches of one step, not with the tre
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from pyomo_ctg.learning.oracles.spec import OracleSpec, TailSpecs
 from pyomo_ctg.learning.oracles.stage import stage_spec
 from pyomo_ctg.learning.oracles.workers import Workers
 from pyomo_ctg.learning.prior import TailPrior
+from pyomo_ctg.learning.progress import Progress
 from pyomo_ctg.learning.queries import Answers, Queries
 from pyomo_ctg.learning.sampling import Starts, draw_branches
 from pyomo_ctg.multistage.model import StagedModel
@@ -73,13 +74,14 @@ class SDDP:
         self.effort = effort_for(max(spec.work for spec in [*self.stages, labelling]))
         self.spent = 0
 
-    def run(
-        self, tolerance: float, budget: int, on_progress: Callable[[int], object]
-    ) -> Convergence:
+    def run(self, tolerance: float, budget: int, progress: Progress | None = None) -> Convergence:
         """Pass forward and back until the gap is within the tolerance or the budget is spent."""
         paths, most = _FIRST_PATHS, self.effort.sddp_paths
         while True:
             visited, bounds = self._forward(paths)
+            if progress is not None:
+                gap = np.inf if bounds is None else bounds.gap
+                progress.history.record("cuts", self.spent, gap=gap)
             if bounds is not None and bounds.gap <= tolerance and paths == most:
                 # Stopping at the first lucky draw would flatter the gap, so it must hold twice.
                 visited, bounds = self._forward(paths)
@@ -95,7 +97,8 @@ class SDDP:
             before = self.spent
             self._backward(visited, tolerance)
             self.spent = max(self.spent, before + paths)
-            on_progress(self.spent - before)
+            if progress is not None:
+                progress.count(self.spent - before)
             paths = min(int(_PATH_GROWTH * paths), most)
 
     def _forward(self, paths: int) -> tuple[list[np.ndarray], Bounds | None]:

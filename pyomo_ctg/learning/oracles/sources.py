@@ -60,7 +60,10 @@ def sddp_source(
     if budget is None:
         budget = problem.horizon * sddp.effort.sddp_labels
     progress.begin("Recursion", budget)
-    convergence = sddp.run(gap, budget, progress.count)
+    convergence = sddp.run(gap, budget, progress)
+    progress.history.recursion_labels = convergence.labels
+    reason = "the gap is within the tolerance" if convergence.is_close else "its budget is spent"
+    progress.history.switch("end the recursion and label the first step alone", reason)
     return Source(sddp.specs(cut), sddp.samples[cut], convergence)
 
 
@@ -83,7 +86,7 @@ def cheap_oracle(exact: Oracle, rollouts: Rollouts, labels: Labels) -> Oracle | 
     if not sddp.effort.probes:
         return None
     try:
-        sddp.run(_CHEAP_GAP, _CHEAP_LABELS_PER_STAGE * problem.horizon, lambda count: None)
+        sddp.run(_CHEAP_GAP, _CHEAP_LABELS_PER_STAGE * problem.horizon)
     except InfeasibleError:
         return None
     specs = sddp.specs(lookahead.stop)

@@ -1,3 +1,4 @@
+import copy
 import pickle
 
 import numpy as np
@@ -70,6 +71,13 @@ def test_away_from_its_tree_it_is_one_convex_fit_and_says_so(local):
     m.objective = pyo.Objective(expr=m.tail.cost)
     pyo.SolverFactory("piqp").solve(m)
     assert m.objective() == pytest.approx(local([0.5, 1.0]), abs=1e-6)
+
+
+def test_a_new_quadratic_leaves_the_one_convex_fit(local):
+    changed = copy.copy(local)
+    changed.quadratic = local.quadratic
+    assert (changed.surrogate, local.surrogate) == ("cuts", "local")
+    assert changed([0.5, 1.0]) == local([0.5, 1.0])
 
 
 def test_a_convex_tail_refuses_it(problem):

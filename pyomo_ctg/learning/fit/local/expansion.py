@@ -9,6 +9,7 @@ import numpy as np
 from pyomo_ctg.learning.fit.local.training import fit_cost, fit_map
 from pyomo_ctg.learning.fit.targets import mostly_feasible
 from pyomo_ctg.learning.prior import TailPrior
+from pyomo_ctg.surrogates.cuts import Cuts
 from pyomo_ctg.surrogates.local import LocalQuadratics
 from pyomo_ctg.surrogates.perceptron import Perceptron
 from pyomo_ctg.surrogates.record import Samples
@@ -56,6 +57,7 @@ def scale_of(points: np.ndarray) -> np.ndarray:
 
 
 def expand(
+    overall: Cuts,
     cost: SmoothCost,
     starts: np.ndarray,
     leaves: np.ndarray,
@@ -66,8 +68,8 @@ def expand(
     """``leaves`` holds where each start lands, by leaf and argument."""
     measured, size = scale_of(starts), leaves.shape[2]
     x = (starts - measured[0]) * measured[1]
-    landings = fit_map(x, leaves.reshape(len(x), -1), steps, rng)
-    predicted = landings(x).reshape(-1, size)
+    successors = fit_map(x, leaves.reshape(len(x), -1), steps, rng)
+    predicted = successors(x).reshape(-1, size)
     axes, directions = _axes(
         (leaves.reshape(-1, size) - predicted) * cost.scale[1], is_decided & (cost.scale[1] > 0)
     )
@@ -84,8 +86,9 @@ def expand(
     root = np.linalg.solve(normal, features.T @ roots.reshape(len(at), -1))
     least = _LEAST_CURVATURE * float(np.median(curvatures))
     return LocalQuadratics(
+        overall,
         measured,
-        landings,
+        successors,
         cost.scale,
         cost.network,
         cost.curvature,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from typing import cast
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from pyomo_ctg.learning.fit.tangents import domain_cuts
 from pyomo_ctg.learning.fit.targets import lowered_feasibility_cuts
 from pyomo_ctg.learning.metrics import move_errors, move_ranges
 from pyomo_ctg.surrogates.approximation import Approximation
+from pyomo_ctg.surrogates.cuts import Cuts
 from pyomo_ctg.surrogates.record import Samples
 
 _MINUTES, _MOST_LABELS = 3, 4000  # of labelling on one core
@@ -72,18 +74,19 @@ class LocalFitter(GuidedByCuts):
         solver = lookahead.solver_for(fit)
         count = count if solver.work <= CHEAP_SOLVE else _STARTS_IF_SLOW
         starts = rollouts.trial_starts(solver, count)
-        plans = lookahead.plan(solver, starts)
+        plans, overall = lookahead.plan(solver, starts), cast(Cuts, fit.value.for_any_quadratic())
         for left in reversed(range(rounds)):
             if not (is_found := np.isfinite(plans.costs)).any():
                 raise SolveError(
                     "The first step could be solved from no state in the region. Solve "
                     "Controller(tree_model(problem)) at one of them to see why."
                 )
-            landings = starts[is_found], plans.leaves[is_found]
-            local = expand(
-                cost, *landings, self._is_decided, min(steps * 2, _MAP_STEPS), rollouts.rng
+            pairs, map_steps = (
+                (starts[is_found], plans.leaves[is_found]),
+                min(steps * 2, _MAP_STEPS),
             )
-            fit = dataclasses.replace(fit, local=local, feasibility=least, domain=domain)
+            local = expand(overall, cost, *pairs, self._is_decided, map_steps, rollouts.rng)
+            fit = dataclasses.replace(fit, value=local, feasibility=least, domain=domain)
             if left:
                 before, plans = plans.moves, lookahead.plan_with(fit, starts)
                 changes = move_errors(plans.moves, before, move_ranges(lookahead.problem, before))
