@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 
 import numpy as np
@@ -77,6 +77,7 @@ class Options:
         elif quadratic is not None and not isinstance(quadratic, str):
             matrix = quadratic.matrix if isinstance(quadratic, Quadratic) else quadratic
             staged = staged.taking(_columns(matrix), steps)
+        staged = replace(staged, version1=None)  # or each worker would be sent the user's model
         if integers := staged.convexity(steps).integers:
             raise ModelError(
                 f"The tail has the integer variables {listing(integers)}, so its cost is not "

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import itertools
 import operator
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -45,7 +45,8 @@ class StagedModel:
     units: Units
     wide_bounds: Sequence[str]  # states whose region comes from bounds that may stand for none
     risk: RiskMeasure = EXPECTATION
-    unsimplified: StagedModel | None = None  # an equivalent reading, which such files may fit
+    # Makes the equivalent reading that files of format version 1 may fit. It holds the whole model.
+    version1: Callable[[], StagedModel | None] | None = None
     _classes: dict[int, Convexity] = field(default_factory=dict, init=False, repr=False)
 
     @property
@@ -73,7 +74,7 @@ class StagedModel:
         return self.start()[: len(self.state_names)]
 
     def with_stages(self, stages: Sequence[Stage]) -> StagedModel:
-        return dataclasses.replace(self, stages=stages, unsimplified=None)
+        return dataclasses.replace(self, stages=stages, version1=None)
 
     def branching_only(self, steps: int) -> StagedModel:
         """The same model with uncertain data at its own values after the first ``steps`` steps."""
@@ -94,16 +95,17 @@ class StagedModel:
         given = dataclasses.replace(first, incoming=[*first.incoming, *self.moves], variables=free)
         return self.with_stages([given, *self.stages[1:]])
 
-    def readings(self) -> list[StagedModel]:
-        """This model, then the equivalent ones whose cost-to-go takes further arguments."""
-        found = [self]
+    def readings(self) -> Iterator[StagedModel]:
+        """This model, then the equivalent ones whose cost-to-go takes further arguments.
+
+        Each is made only when it is asked for.
+        """
+        yield self
         if any(stage.implied.variables for stage in self.stages):
             whole = [dataclasses.replace(stage, implied=Implied()) for stage in self.stages]
-            found.append(self.with_stages(whole))
-        if self.unsimplified is not None:
-            old = dataclasses.replace(self.unsimplified, penalty=self.penalty, risk=self.risk)
-            found += old.readings()
-        return found
+            yield self.with_stages(whole)
+        if self.version1 is not None and (old := self.version1()) is not None:
+            yield from dataclasses.replace(old, penalty=self.penalty, risk=self.risk).readings()
 
     def taking(self, count: int, cut: int) -> StagedModel:
         """The first of the readings whose cost-to-go at ``cut`` has ``count`` arguments."""

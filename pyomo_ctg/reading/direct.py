@@ -13,8 +13,8 @@ from pyomo_ctg.errors import ModelError, SolveError
 from pyomo_ctg.multistage.absolute import without_abs
 from pyomo_ctg.multistage.expressions import additive_terms, is_number, substitute
 from pyomo_ctg.multistage.stage import NO_LIMIT, Role, Row, Stage, Symbol, SymbolTable
-from pyomo_ctg.reading.check import complete
 from pyomo_ctg.reading.flat import INITIAL_CONDITION, MEASURED
+from pyomo_ctg.reading.passes.check import complete
 from pyomo_ctg.reading.reader import Reading
 from pyomo_ctg.reading.source import is_component, sole_objective
 from pyomo_ctg.solvers.parametric import ParametricModel, Use

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import warnings
 from collections import defaultdict
-from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from pyomo_ctg.errors import ModelWarning
 from pyomo_ctg.multistage.expressions import additive_terms
-from pyomo_ctg.multistage.loop import Slot, Trajectory
-from pyomo_ctg.multistage.stage import Path, Role, Row, Symbol, SymbolTable, Term
+from pyomo_ctg.multistage.loop import ClosedLoop, Trajectory
+from pyomo_ctg.multistage.stage import Path, Role, Row, Stage, Symbol, SymbolTable, Term
+from pyomo_ctg.reading.findings import Found, History, Outcomes, Ranges
 from pyomo_ctg.reading.indexing import Indexing
+from pyomo_ctg.reading.source import Request, Source
 from pyomo_ctg.reading.timeline import Timeline
 from pyomo_ctg.types import Component, Expression
 
@@ -41,7 +42,6 @@ class Account:
     warnings: list[str] = field(default_factory=list)
     corrections: list[str] = field(default_factory=list)  # see StagedModel
     costly_signs: dict[str, str] = field(default_factory=dict)
-    is_simplified: bool = False  # the model as written has another tail, with the same optimum
 
     def correct(self, note: str) -> None:
         self.notes.append(note)
@@ -66,62 +66,101 @@ class Initial:
 
 
 @dataclass(frozen=True)
-class Goal:
-    """What the passes need to know besides the model."""
+class UncertainSeries:
+    """The members of one Uncertainty."""
 
-    penalty: float | None
-    branches: bool  # some step has more than one outcome
-    simplify: bool  # otherwise the passes that only make the tail smaller do nothing
-
-    @property
-    def is_timed(self) -> bool:
-        """Where nothing branches, it makes no difference when a variable is decided."""
-        return self.simplify or self.branches
+    names: list[str]
+    times: dict[str, set[float]]  # that it names, of each series that it does not name whole
 
 
 @dataclass
-class FlatModel:
-    """Rows and cost terms over symbols. Each pass of the reader edits it."""
+class Declared:
+    """What the arguments of Problem say, in symbols and series."""
 
+    uncertain: list[UncertainSeries] = field(default_factory=list)  # one for each that is given
+    initial: Initial = field(default_factory=Initial)
+    # The series and the time of each parameter that is one point of a series.
+    time_points: dict[Symbol, tuple[str, float]] = field(default_factory=dict)
+    forecasts: list[Trajectory] = field(default_factory=list)
+    forecast_ranges: dict[Symbol, list[float]] = field(default_factory=dict)
+    here_and_now: set[Symbol] = field(default_factory=set)
+    wait_and_see: set[Symbol] = field(default_factory=set)
+
+
+@dataclass
+class FixedData:
+    """Where the user's Params and fixed Vars stood, most of which the rows hold as numbers."""
+
+    # By the name of the row that reads them: a value for each series, and the scalars by id.
+    constants: dict[str, dict[str, float]] = field(default_factory=dict)
+    scalars: dict[str, dict[int, Component]] = field(default_factory=dict)
+    fixed_times: dict[str, set[float]] = field(default_factory=dict)  # of series otherwise free
+    varying: list[str] = field(default_factory=list)  # Params that differ from time to time
+    # The model's own value of each bound that has become a row, by variable and side.
+    moving_bounds: dict[tuple[Symbol, str], float] = field(default_factory=dict)
+    watched: dict[Symbol, int] = field(default_factory=dict)  # data that may hold a state, with ids
+    # Bounds that read watched data: the variable, the side, the limit and the symbols in it.
+    watched_bounds: list[tuple[Symbol, str, Expression, set[Symbol]]] = field(default_factory=list)
+
+
+@dataclass
+class Copies:
+    """The way back from the symbols to the user's scalars. No pass changes it."""
+
+    symbols: dict[int, Symbol] = field(default_factory=dict)  # by the id of the scalar
+    members: list[Component] = field(default_factory=list)  # the scalars that have a symbol
+    variables: list[tuple[Symbol, Component]] = field(default_factory=list)
+    bounds: dict[Symbol, tuple[float, float]] = field(default_factory=dict)  # as they were written
+
+
+@dataclass(eq=False, repr=False)
+class FlatModel:
+    """Rows and cost terms over symbols, and what the passes have found out about them."""
+
+    # From the snapshot: where the model came from.
+    source: Source
     indexing: Indexing
-    goal: Goal
+    series: dict[Role, list[str]] = field(default_factory=dict)  # in the user's order
+    declared: Declared = field(default_factory=Declared)
+    data: FixedData = field(default_factory=FixedData)
+    copies: Copies = field(default_factory=Copies)
+
+    # The model itself, which any pass may edit, and the record of those edits.
     table: SymbolTable = field(default_factory=SymbolTable)
     rows: list[Row] = field(default_factory=list)
     terms: list[Term] = field(default_factory=list)
-    sense: int = 1
-    series: dict[Role, list[str]] = field(default_factory=dict)  # in the user's order
-    members: list[list[str]] = field(default_factory=list)  # the series of each Uncertainty
-    # For each Uncertainty, the times that it names of each series that it does not name whole.
-    member_times: list[dict[str, set[float]]] = field(default_factory=list)
-    constants: dict[str, dict[str, float]] = field(default_factory=dict)  # by where they are used
-    fixed_times: dict[str, set[float]] = field(default_factory=dict)
-    moving_bounds: dict[tuple[Symbol, str], float] = field(default_factory=dict)
-    data: dict[str, dict[int, Component]] = field(
-        default_factory=dict
-    )  # its scalars, by owner and id
-    times_reading: Callable[[int], set[float]] = lambda _: set()  # of such a datum
-    watched: dict[Symbol, int] = field(default_factory=dict)  # data that may hold a state, with ids
-    # Bounds that read such data: the variable, the side, the limit and the symbols in it.
-    watched_bounds: list[tuple[Symbol, str, Expression, set[Symbol]]] = field(default_factory=list)
-    measured: set[Symbol] = field(default_factory=set)  # the first states, and what they determine
-    unheld: set[Symbol] = field(default_factory=set)  # those that the model leaves free
-    left_out: list[str] = field(default_factory=list)  # states that were not listed
-    initial: Initial = field(default_factory=Initial)
-    origins: dict[Symbol, tuple[str, float]] = field(
-        default_factory=dict
-    )  # of one-point parameters
-    forecasts: list[Trajectory] = field(default_factory=list)
-    forecast_ranges: dict[Symbol, list[float]] = field(default_factory=dict)
-    history: dict[Symbol, Slot] = field(default_factory=dict)
-    shared_history: set[str] = field(
-        default_factory=set
-    )  # parameters that hold several such values
-    here_and_now: set[Symbol] = field(default_factory=set)
-    wait_and_see: set[Symbol] = field(default_factory=set)
-    is_backward: bool = False  # u[t] moves x[t], and not x[t+1]
-    is_cyclic: bool = False  # the first time point is also the last
-    determined: set[Symbol] = field(default_factory=set)  # by equations, given the decisions
     account: Account = field(default_factory=Account)
+    found: Found = Found.NOTHING
+
+    # The findings. None has a default, so reading one before its pass has run is an error.
+    # Found.ENDS
+    is_cyclic: bool = field(init=False)  # the first time point is also the last
+    # Found.MEASURED
+    measured: set[Symbol] = field(init=False)  # the first states, and what they determine
+    unheld: set[Symbol] = field(init=False)  # the first states that the model leaves free
+    # Found.TOTALS
+    totals: set[Row] = field(init=False)
+    # Found.STEPS
+    is_backward: bool = field(init=False)  # u[t] moves x[t], and not x[t+1]
+    # Each of the rest comes with the finding of its own name.
+    determined: set[Symbol] = field(init=False)  # by equations, given the decisions
+    history: History = field(init=False)
+    left_out: list[str] = field(init=False)
+    outcomes: Outcomes = field(init=False)
+    ranges: Ranges = field(init=False)
+    loop: ClosedLoop = field(init=False)
+    cost_steps: list[int] = field(init=False)  # in the order of the terms
+    stages: list[Stage] = field(init=False)
+    moves: list[Symbol] = field(init=False)
+
+    @property
+    def request(self) -> Request:
+        return self.source.request
+
+    @property
+    def sense(self) -> int:
+        """-1 if the user maximises. The terms are always minimised."""
+        return 1 if self.source.objective.is_minimizing() else -1
 
     @property
     def timeline(self) -> Timeline:

@@ -149,7 +149,12 @@ def is_same_slope(slope: float, other: float) -> bool:
 
 
 def stand_ins(
-    flat: FlatModel, early: Part, late: Part, data: Sequence[Symbol], typical: Mapping[str, float]
+    flat: FlatModel,
+    early: Part,
+    late: Part,
+    data: Sequence[Symbol],
+    typical: Mapping[str, float],
+    history: Mapping[Symbol, Slot],
 ) -> dict[Symbol, Slot]:
     """Which of ``data`` stand in ``early`` where ``late`` has an earlier value of a variable.
 
@@ -168,7 +173,7 @@ def stand_ins(
             for part, own in ((early, data), (late, missing))
         )
         for symbol in (s for s in data if is_same_slope(offered[s], wanted[variable])):
-            held = flat.history.get(symbol)
+            held = history.get(symbol)
             rank = 1 if held is None else 0 if held == (series, now + offset) else 2
             fits.append((rank, symbol.number, (series, offset), symbol))
     for *_, slot, symbol in sorted(fits, key=lambda fit: fit[:3]):

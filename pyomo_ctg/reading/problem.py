@@ -16,10 +16,11 @@ from pyomo_ctg.multistage.regions import Box
 from pyomo_ctg.multistage.risk import EXPECTATION, RiskMeasure
 from pyomo_ctg.reading.explanation import explain, summarise
 from pyomo_ctg.reading.original import on_a_clone
-from pyomo_ctg.reading.reader import read
+from pyomo_ctg.reading.reader import Reading, read
 from pyomo_ctg.reading.source import Request
 from pyomo_ctg.reading.uncertainty import Uncertainty
 from pyomo_ctg.reading.verification import Verification, verify
+from pyomo_ctg.reading.version1 import Version1Reading
 from pyomo_ctg.types import Keys, Label, Labelled
 
 # What the user has set beside the reading, or since.
@@ -140,7 +141,7 @@ class Problem:
             wait_and_see=wait_and_see,
             initial=_pairs(initial),
         )
-        self._reading, self._is_nominal = read(on_a_clone(request)), False
+        self._reading, self._is_nominal = _read(on_a_clone(request)), False
         self._restage(dataclasses.replace(self.staged, risk=risk or EXPECTATION))
         self._reading.account.warn(stacklevel=2)
 
@@ -199,7 +200,7 @@ class Problem:
     def penalty(self, penalty: float | None) -> None:
         # Which limits are soft depends on it, so the model is read again.
         penalty, old = None if penalty is None else _checked_penalty(penalty), self.staged
-        self._reading = read(dataclasses.replace(self._reading.original.request, penalty=penalty))
+        self._reading = _read(dataclasses.replace(self._reading.original.request, penalty=penalty))
         settings = {name: getattr(old, name) for name in _SETTINGS}
         staged = dataclasses.replace(self.staged, **settings)
         self._restage(staged.nominal() if self._is_nominal else staged)
@@ -324,6 +325,12 @@ def stages_of(problem: Problem) -> StagedModel:
             "Problem(model, time=..., states=[...], inputs=[...])."
         )
     return problem.staged
+
+
+def _read(request: Request) -> Reading:
+    reading = read(request)
+    staged = dataclasses.replace(reading.staged, version1=Version1Reading(reading.original))
+    return dataclasses.replace(reading, staged=staged)
 
 
 def _pairs(initial: Mapping[Keys, Keys] | None) -> list[tuple[Keys, Keys]]:

@@ -11,10 +11,10 @@ from pyomo.core.base.suffix import SuffixFinder
 from pyomo.core.base.var import VarData
 
 from pyomo_ctg.errors import ModelError, listing
-from pyomo_ctg.multistage.expressions import evaluate, is_number, leaves, substitute
+from pyomo_ctg.multistage.expressions import evaluate, is_number, substitute
 from pyomo_ctg.multistage.loop import Trajectory
 from pyomo_ctg.multistage.stage import Path, Role, Symbol
-from pyomo_ctg.reading.flat import FlatModel, Goal
+from pyomo_ctg.reading.flat import FlatModel, UncertainSeries
 from pyomo_ctg.reading.initial_data import holders_named
 from pyomo_ctg.reading.keys import path_of
 from pyomo_ctg.reading.source import Source, is_component, is_derivative
@@ -38,14 +38,11 @@ class Snapshot:
     ``watched`` stay symbols, so that a pass can find out what they stand for.
     """
 
-    def __init__(self, source: Source, goal: Goal, watched: Collection[int] = ()) -> None:
-        indexing, is_sorted = source.index(with_blocks=goal.is_timed)
-        self.flat = flat = FlatModel(
-            indexing, goal, sense=1 if source.objective.is_minimizing() else -1
-        )
-        self.symbols: dict[int, Symbol] = {}
-        self._members: list[Component] = []
-        self.variables: list[tuple[Symbol, VarData]] = []
+    def __init__(self, source: Source, watched: Collection[int] = ()) -> None:
+        indexing, is_sorted = source.index()
+        self.flat = flat = FlatModel(source, indexing)
+        self.symbols, self._members = flat.copies.symbols, flat.copies.members
+        self.variables = flat.copies.variables
         self._indexing, self._watched, self._source = indexing, set(watched), source
         self._data: dict[int, Component] = {}
         self._roles: dict[str, Role] = {}
@@ -60,7 +57,6 @@ class Snapshot:
 
         self._declare_roles(source)
         self._declare_initial(source)
-        flat.times_reading = self._times_reading
         for constraint in source.constraints:
             self._add_constraint(
                 constraint.name, path_of(constraint), *constraint.to_bounded_expression()
@@ -70,16 +66,13 @@ class Snapshot:
         holdups = set(map(indexing.series_of, source.differential))
         for symbol in flat.table.symbols:
             symbol.differential = symbol.series in holdups
-        flat.here_and_now = self._decisions(source.here_and_now, "here_and_now")
-        flat.wait_and_see = self._decisions(source.wait_and_see, "wait_and_see")
-        if both := flat.here_and_now & flat.wait_and_see:
+        flat.declared.here_and_now = self._decisions(source.here_and_now, "here_and_now")
+        flat.declared.wait_and_see = self._decisions(source.wait_and_see, "wait_and_see")
+        if both := flat.declared.here_and_now & flat.declared.wait_and_see:
             names = listing(sorted(symbol.name for symbol in both))
             raise ModelError(f"{names} is both here_and_now and wait_and_see. Choose one.")
         self._note_time(source, is_sorted)
-
-    def members(self) -> list[tuple[Component, int]]:
-        """Each of the user's scalars that has a symbol, with that symbol's number."""
-        return [(member, self.symbols[id(member)].number) for member in self._members]
+        flat.copies.bounds = {s: (s.lower, s.upper) for s in flat.table.symbols if not s.is_data}
 
     def _note_time(self, source: Source, is_sorted: bool) -> None:
         flat, name = self.flat, getattr(source.time, "name", "time")
@@ -93,7 +86,6 @@ class Snapshot:
         elif len(source.orders) > 1:
             flat.account.correct(f"'{name}' is read in its own order, and not sorted")
         if self._indexing.blocks:
-            flat.account.is_simplified = True
             flat.account.correct(
                 f"each entry of {listing(self._indexing.blocks)} is set when it first acts"
             )
@@ -108,9 +100,8 @@ class Snapshot:
         for members in source.uncertain:
             if id(members) not in summaries:
                 series = list(dict.fromkeys(map(indexing.series_of, members)))
-                summaries[id(members)] = series, self._named_in_part(members)
-            flat.members.append(summaries[id(members)][0])
-            flat.member_times.append(summaries[id(members)][1])
+                summaries[id(members)] = UncertainSeries(series, self._named_in_part(members))
+            flat.declared.uncertain.append(summaries[id(members)])
 
         listed = source.parameters(indexing)
         parameters = [member for own in listed for member in own.members]
@@ -134,7 +125,11 @@ class Snapshot:
                 self._declare_forecast(own.members, own.ranges, parameters)
 
     def _declare_initial(self, source: Source) -> None:
-        indexing, said, start = self._indexing, self.flat.initial, self.flat.timeline.grid[0]
+        indexing, said, start = (
+            self._indexing,
+            self.flat.declared.initial,
+            self.flat.timeline.grid[0],
+        )
         for series, member in holders_named(source.initial, indexing, self.flat.series[Role.STATE]):
             if member.ctype is pyo.Constraint:
                 said.conditions.add(member.name)
@@ -153,15 +148,6 @@ class Snapshot:
             else:
                 self._watched.update([id(member)] if member.is_fixed() else [])
                 said.data[series] = self.flat.table.inside(self._replace(member))[0]
-
-    def _times_reading(self, key: int) -> set[float]:
-        """The latest time in each constraint, cost term and bound that reads a datum."""
-        groups = [use.members for use in self._source.uses if key in map(id, use.members)]
-        for _, variable in self.variables:
-            sides = [side for side in (variable.lower, variable.upper) if side is not None]
-            groups += [[variable] for side in sides if key in map(id, leaves(side))]
-        times = ([t for t in map(self._indexing.time_of, own) if t is not None] for own in groups)
-        return {max(own) for own in times if own}
 
     def _declare_forecast(
         self, members: list[Component], ranges: np.ndarray, parameters: list[Component]
@@ -182,12 +168,12 @@ class Snapshot:
         in_use = self._times_in_use[series] - {None}
         current = next((i for i, m in enumerate(members) if indexing.time_of(m) in in_use), 0)
         entries = slice(place, place + len(members))
-        flat.forecasts.append(
+        flat.declared.forecasts.append(
             Trajectory(series, indexing.family(first), entries, labels, shift, current)
         )
         for member, span in zip(members, ranges.T.tolist()):
-            flat.forecast_ranges[self.symbols[id(member)]] = span
-            flat.origins.setdefault(self.symbols[id(member)], (series, np.inf))
+            flat.declared.forecast_ranges[self.symbols[id(member)]] = span
+            flat.declared.time_points.setdefault(self.symbols[id(member)], (series, np.inf))
 
     def _named_in_part(self, members: Sequence[Component]) -> dict[str, set[float]]:
         """The times that are named, of each series that the model also uses at other times."""
@@ -255,8 +241,8 @@ class Snapshot:
         return found
 
     def _copy(self, expression: Expression, owner: str) -> Expression:
-        self._constants = self.flat.constants.setdefault(owner, {})
-        self._data = self.flat.data.setdefault(owner, {})
+        self._constants = self.flat.data.constants.setdefault(owner, {})
+        self._data = self.flat.data.scalars.setdefault(owner, {})
         return substitute(expression, self._replace)
 
     def _add_constraint(
@@ -320,13 +306,13 @@ class Snapshot:
         start = self.flat.timeline.grid[0]
         if role is Role.INPUT:
             if time is not None and time <= start:
-                self.flat.fixed_times.setdefault(series, set()).add(time)
+                self.flat.data.fixed_times.setdefault(series, set()).add(time)
             return time is not None and time >= start
         if role is not Role.OTHER:
             return True
         if time is None or series not in self._free_series:
             return False
-        self.flat.fixed_times.setdefault(series, set()).add(time)
+        self.flat.data.fixed_times.setdefault(series, set()).add(time)
         # Fixed only at the start, it may be an initial condition that has to go.
         return time == start
 
@@ -339,9 +325,9 @@ class Snapshot:
             symbol.name, symbol.time = series, None
             self._parameters[series] = symbol
             if id(leaf) in self._watched:
-                self.flat.watched[symbol] = id(leaf)
+                self.flat.data.watched[symbol] = id(leaf)
             if id(leaf) in self._points and time is not None:
-                self.flat.origins[symbol] = self._indexing.series_of(leaf), time
+                self.flat.declared.time_points[symbol] = self._indexing.series_of(leaf), time
         if leaf.ctype is pyo.Var:
             symbol.integer = not leaf.is_continuous()
             symbol.signed = leaf.domain.name in _SIGNED
@@ -371,12 +357,12 @@ class Snapshot:
                 if copy is not None and self._is_constant(copy):
                     setattr(symbol, side, float(pyo.value(limit)))
                     if watched := set(self.flat.table.inside(copy)):
-                        self.flat.watched_bounds.append((symbol, side, copy, watched))
+                        self.flat.data.watched_bounds.append((symbol, side, copy, watched))
                 elif copy is not None and not symbol.is_data:
                     # A limit that changes online or by branch: a row, not a bound.
                     limits = (limit, leaf, None) if side == "lower" else (None, leaf, limit)
                     self._add_constraint(name, (*above, (f"{last}_limit", index)), *limits)
-                    self.flat.moving_bounds[symbol, side] = pyo.value(limit)
+                    self.flat.data.moving_bounds[symbol, side] = pyo.value(limit)
 
     def _is_set_by_bounds(self, symbol: Symbol, leaf: VarData) -> bool:
         """Whether both bounds of a first state are one datum, which is an initial condition."""

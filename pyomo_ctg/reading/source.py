@@ -139,9 +139,9 @@ class Source:
                 self.uses.append(Use([variable, *data]))
                 self.used += data
 
-    def index(self, *, with_blocks: bool) -> tuple[Indexing, bool]:
+    def index(self) -> tuple[Indexing, bool]:
         """Where time stands in each component, and whether the time set had to be sorted."""
-        own, *others = (self._index(labels, with_blocks) for labels in self.orders)
+        own, *others = (self._index(labels) for labels in self.orders)
         best = max([own, *others], key=self._evidence) if others else own
         is_sorted, timeline = best is not own, best.timeline
         if not (timeline.continuous or timeline.has_samples):
@@ -151,10 +151,10 @@ class Source:
             labels = self.orders[is_sorted]
             skipped = next((i for i, point in enumerate(timeline.points) if point in used), 0)
             if 0 < skipped < len(labels) - 1:
-                best, self.skipped = self._index(labels[skipped:], with_blocks), skipped
+                best, self.skipped = self._index(labels[skipped:]), skipped
         return best, is_sorted
 
-    def _index(self, labels: list[Label], with_blocks: bool) -> Indexing:
+    def _index(self, labels: list[Label]) -> Indexing:
         samples = self.request.sample_points
         if len(self.orders) > 1 and samples is not None:
             samples = sorted(samples, key=lambda t: labels.index(t) if t in labels else 0)
@@ -171,11 +171,15 @@ class Source:
         )
         rest = uncertain + named[Role.PARAMETER] + self.used
         indexing.locate(named[Role.STATE], inputs, rest, self.uses)
-        if with_blocks:
-            states = indexing.group(named[Role.STATE])
-            free = [m for m in self.used if not m.is_fixed() and indexing.family(m) not in states]
-            find_blocks(indexing, inputs, uncertain, free, self.uses)
+        self.locate_blocks(indexing, inputs, uncertain)
         return indexing
+
+    def locate_blocks(
+        self, indexing: Indexing, inputs: list[Component], uncertain: list[Component]
+    ) -> None:
+        states = indexing.group(self.named[Role.STATE])
+        free = [m for m in self.used if not m.is_fixed() and indexing.family(m) not in states]
+        find_blocks(indexing, inputs, uncertain, free, self.uses)
 
     def varying_data(self, indexing: Indexing) -> list[str]:
         """The Params that differ from one time to another. Pyomo folds in an immutable one."""

@@ -12,9 +12,9 @@ import pytest
 from independent import picture, solved_directly
 from plants import full, integrator, learn, read, short
 from pyomo import dae
+from reading_passes import replace_pass
 
 import pyomo_ctg as ctg
-from pyomo_ctg.reading import reader
 from pyomo_ctg.reading.passes import initial
 
 pytestmark = pytest.mark.filterwarnings("error::pyomo_ctg.ModelWarning")
@@ -442,12 +442,11 @@ def test_two_conditions_that_could_give_way_are_refused_until_one_is_named():
 
 
 def test_verify_honours_a_fixed_value_that_the_reader_has_lost(monkeypatch):
-    def careless(flat, honest=initial.release_initial_state):
-        honest(flat)
+    def careless(flat):
+        initial.release_initial_state.edit(flat)
         flat.set_aside({r for r in flat.rows if r.name == "volume[0] (fixed)"}, "was overlooked")
 
-    passes = [careless if p is initial.release_initial_state else p for p in reader.UNDERSTANDING]
-    monkeypatch.setattr(reader, "UNDERSTANDING", passes)
+    replace_pass(monkeypatch, initial.release_initial_state, careless)
     with pytest.warns(ctg.ModelWarning):
         problem = read(vessel(OWN))
     with pytest.raises(ctg.ModelError, match="best plan breaks"):

@@ -3,10 +3,11 @@
 import pyomo.environ as pyo
 import pytest
 from plants import GAIN, integrator, learn, read, small_problem
+from reading_passes import replace_pass
 
 import pyomo_ctg as ctg
-from pyomo_ctg.reading import reader
 from pyomo_ctg.reading.passes import lifting
+from pyomo_ctg.reading.passes.check import check_reading
 
 
 def drop_row(stages):
@@ -34,11 +35,11 @@ def spoil(monkeypatch):
     """Makes the reader apply a fault to the stages that it has cut."""
 
     def install(fault):
-        def cut(*arguments, honest=lifting.cut_into_stages):
-            fault(stages := honest(*arguments))
-            return stages
+        def cut(flat):
+            lifting.cut_into_stages.edit(flat)
+            fault(flat.stages)
 
-        monkeypatch.setattr(lifting, "cut_into_stages", cut)
+        replace_pass(monkeypatch, lifting.cut_into_stages, cut)
 
     return install
 
@@ -67,7 +68,7 @@ def test_fault_that_slips_through_is_caught_by_the_direct_solve(
     check, fault, named, spoil, monkeypatch
 ):
     spoil(fault)
-    monkeypatch.setattr(reader, "check_reading", lambda *_: None)
+    replace_pass(monkeypatch, check_reading, lambda flat: None)
     problem = read(integrator())
     with pytest.raises(ctg.ModelError, match=named):
         check(problem)

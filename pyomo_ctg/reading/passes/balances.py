@@ -145,14 +145,14 @@ def _is_driven(flat: FlatModel, row: Row, late: Row) -> bool:
     parameters = [
         s
         for s in row.symbols
-        if s.series in flat.series[Role.PARAMETER] and s not in flat.forecast_ranges
+        if s.series in flat.series[Role.PARAMETER] and s not in flat.declared.forecast_ranges
     ]
     if not parameters:
         return False
-    held = stand_ins(flat, row, fullest(flat, [late])[late], parameters, typical_values(flat))
+    held = stand_ins(flat, row, fullest(flat, [late])[late], parameters, typical_values(flat), {})
     return (
         any(series in flat.series[Role.INPUT] for series, _ in held.values())
-        and len(parameters) + len(flat.constants[row.name]) > 1
+        and len(parameters) + len(flat.data.constants[row.name]) > 1
     )
 
 
@@ -171,7 +171,7 @@ def fullest(flat: FlatModel, rows: Iterable[Row]) -> Pairs:
 
 
 def _has_fixed(flat: FlatModel, inputs: list[Symbol]) -> bool:
-    return any(symbol.time in flat.fixed_times.get(symbol.series, ()) for symbol in inputs)
+    return any(symbol.time in flat.data.fixed_times.get(symbol.series, ()) for symbol in inputs)
 
 
 def is_steady(flat: FlatModel, row: Row, late: Row) -> bool:

@@ -10,9 +10,11 @@ from pyomo.core.util import quicksum
 
 from pyomo_ctg.multistage.loop import ClosedLoop
 from pyomo_ctg.multistage.stage import Role, Row, Term
+from pyomo_ctg.reading.findings import Found
 from pyomo_ctg.reading.flat import FlatModel, Part, name_of
+from pyomo_ctg.reading.passes.base import reading_pass
 from pyomo_ctg.reading.passes.history import find_delays
-from pyomo_ctg.reading.passes.outcomes import Outcomes
+from pyomo_ctg.reading.passes.outcomes import with_outcomes
 from pyomo_ctg.reading.passes.schedule import step_of
 from pyomo_ctg.reading.patterns import kind_of, sample_value, slots_of, times_of, typical_values
 from pyomo_ctg.reading.series.clock import is_dated, model_clock
@@ -23,9 +25,14 @@ from pyomo_ctg.types import Expression
 _SAME = 1e-4  # relative; pyomo.dae rounds its points, so that equal elements differ a little
 
 
-def describe_loop(flat: FlatModel, outcomes: Outcomes, varying_data: list[str]) -> ClosedLoop:
-    """``varying_data`` names the Params that vary with time, which are numbers by now."""
-    timeline = flat.timeline
+@reading_pass(
+    needs=Found.OUTCOMES | Found.PREVIOUS_INPUTS | Found.LEFT_OUT,
+    finds=Found.LOOP,
+    before=Found.SOFT_LIMITS,
+)
+def describe_loop(flat: FlatModel) -> None:
+    """Keep what a simulation needs beyond the first stage."""
+    timeline, outcomes = flat.timeline, flat.outcomes
     delays, unknown_past = find_delays(flat)
     early = [s for s in flat.table.symbols if s.time is not None and s.step <= 0]
     early += [s for delay in delays for body in delay.residuals for s in flat.table.inside(body)]
@@ -34,17 +41,17 @@ def describe_loop(flat: FlatModel, outcomes: Outcomes, varying_data: list[str]) 
         own = [s for s in early if s.series == symbol.series and s.step == 0 and s is not symbol]
         slots[symbol] = slots[own[0] if own else symbol]
     varying = _varying(flat)
-    return ClosedLoop(
-        cost=quicksum(outcomes.resolve(term, 0)[0] for term in _first_terms(flat)),
+    flat.loop = ClosedLoop(
+        cost=quicksum(with_outcomes(flat, term, 0)[0] for term in _first_terms(flat)),
         is_opened=timeline.is_opened,
         points=timeline.position(timeline.grid[1]),
         slots=slots,
-        history=flat.history,
+        history=flat.history.slots,
         delays=delays,
-        varying=[*varying_data, *varying] if varying else [],
+        varying=[*flat.data.varying, *varying] if varying else [],
         unmeasured=flat.left_out,
-        unknown_past=[*unknown_past, *sorted(flat.shared_history)],
-        forecasts=flat.forecasts,
+        unknown_past=[*unknown_past, *sorted(flat.history.ambiguous)],
+        forecasts=flat.declared.forecasts,
     )
 
 

@@ -15,7 +15,9 @@ from pyomo_ctg.multistage.expressions import degree, value_range
 from pyomo_ctg.multistage.stage import Role, Row, Symbol
 from pyomo_ctg.multistage.structure import clusters, determine
 from pyomo_ctg.multistage.units import solution_of
+from pyomo_ctg.reading.findings import Found
 from pyomo_ctg.reading.flat import FlatModel, Part
+from pyomo_ctg.reading.passes.base import reading_pass
 from pyomo_ctg.reading.patterns import (
     by_latest_time,
     horizon_sums,
@@ -26,6 +28,7 @@ from pyomo_ctg.reading.patterns import (
 from pyomo_ctg.tolerances import SAME_VALUE
 
 
+@reading_pass(needs=Found.STEPS | Found.HISTORY, finds=Found.LEFT_OUT, before=Found.PREVIOUS_INPUTS)
 def warn_of_left_out_states(flat: FlatModel) -> None:
     """Name them, and give the list to pass."""
     starts = {
@@ -33,14 +36,17 @@ def warn_of_left_out_states(flat: FlatModel) -> None:
         for row in flat.equalities()
         if len(row.symbols) == 1 and row.symbols[0].time == flat.timeline.grid[0]
     }
+    # A first value that is listed as a parameter is passed in at every call.
+    held = {series for series, place in flat.history.slots.values() if place == 0}
+    carried = carried_variables(flat, is_backward=flat.is_backward)
     left_out = [
         symbol
-        for symbol in _fewest(flat, carried_variables(flat), starts)
+        for symbol in _fewest(flat, [s for s in carried if s.series not in held], starts)
         if symbol.series not in starts or not _is_constant(flat, starts[symbol.series])
     ]
+    flat.left_out = [symbol.series for symbol in left_out]
     if not left_out:
         return
-    flat.left_out = [symbol.series for symbol in left_out]
     listed = {s.series: s for s in flat.with_role(Role.STATE)}
     states = [*(listed[series] for series in flat.series[Role.STATE]), *left_out]
     where = "as the model has it"
@@ -78,7 +84,7 @@ def _is_constant(flat: FlatModel, first: Symbol) -> bool:
     return solution_of(matrix[:, 1:], matrix[:, 0]) is not None
 
 
-def carried_variables(flat: FlatModel) -> list[Symbol]:
+def carried_variables(flat: FlatModel, *, is_backward: bool) -> list[Symbol]:
     """One value of each series that has a memory, and that the states do not determine."""
     sums, grid = horizon_sums(flat), set(flat.timeline.grid)
     rows = [r for r in flat.rows if r not in sums and not r.carries and _is_balance(r)]
@@ -92,10 +98,9 @@ def carried_variables(flat: FlatModel) -> list[Symbol]:
     found: dict[str, Symbol] = {}
     for time, own in by_latest_time(rows).items() if read_later else ():
         if time in grid:
-            found = {s.series: s for s in _carried_at(flat, own, time, read_later)} | found
-    # A first value that is listed as a parameter is passed in at every call.
-    uses, held = flat.uses(), {series for series, place in flat.history.values() if place == 0}
-    return [s for s in found.values() if s.series not in held and not _is_tally(flat, s, uses)]
+            found = {s.series: s for s in _carried_at(own, time, read_later, is_backward)} | found
+    uses = flat.uses()
+    return [symbol for symbol in found.values() if not _is_tally(flat, symbol, uses)]
 
 
 def _is_balance(row: Row) -> bool:
@@ -115,7 +120,7 @@ def _local(rows: Sequence[Row], time: float) -> tuple[list[Row], list[Symbol]]:
 
 
 def _carried_at(
-    flat: FlatModel, rows: Sequence[Row], time: float, read_later: set[str]
+    rows: Sequence[Row], time: float, read_later: set[str], is_backward: bool
 ) -> list[Symbol]:
     local, others = _local(rows, time)
     determined = determine(local, others).determined
@@ -131,7 +136,7 @@ def _carried_at(
         if linked := [symbol for symbol in group if symbol in reaching]:
             # A block's closing value is passed on as the next one's opening value.
             found += [symbol for symbol in passed if symbol in reaching] or (
-                linked if passed and not flat.is_backward else passed
+                linked if passed and not is_backward else passed
             )
     return found
 

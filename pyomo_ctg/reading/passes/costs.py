@@ -11,13 +11,16 @@ from pyomo.repn import generate_standard_repn
 
 from pyomo_ctg.multistage.expressions import degree, hessian, is_semidefinite, linear_coefficient
 from pyomo_ctg.multistage.stage import Role, Row, Stage, Symbol, SymbolTable, Term
+from pyomo_ctg.reading.findings import Found
 from pyomo_ctg.reading.flat import FlatModel, Part
+from pyomo_ctg.reading.passes.base import reading_pass
 from pyomo_ctg.tolerances import SAME_VALUE
 from pyomo_ctg.types import Expression
 
 _FAR_APART = 1e4  # units; squared, they leave an eigenvalue half of its digits
 
 
+@reading_pass(needs=Found.REPORTS, finds=Found.COSTS)
 def inline_cost_variables(flat: FlatModel) -> None:
     """Replace variables that only carry cost, such as ``c[t] == x[t]**2``, by what they equal.
 
@@ -78,7 +81,7 @@ def _cost_definitions(
         adds_up = symbol.time is None or all(s.role is Role.OTHER or s.is_data for s in row.symbols)
         if is_linear(row) and (np.isfinite(symbol.upper) or not adds_up):
             continue
-        if symbol in flat.here_and_now or any(degree(term.body) != 1 for term in terms):
+        if symbol in flat.declared.here_and_now or any(degree(term.body) != 1 for term in terms):
             continue
         if slope := linear_coefficient(row.body, symbol.placeholder):
             found[symbol] = row, (row.upper - flat.table.fill(row.body, {symbol: 0.0})) / slope
@@ -124,13 +127,14 @@ def _unit_curvature(matrix: np.ndarray) -> np.ndarray:
     return 1 / np.where(sizes > 0, sizes, 1.0)
 
 
-def rebalance(flat: FlatModel, stages: list[Stage]) -> None:
+@reading_pass(needs=Found.STAGES, before=Found.EPIGRAPHS)
+def rebalance(flat: FlatModel) -> None:
     """Move curvature to a stage that needs it from the stage before. The sum is unchanged.
 
     A move penalty written out as u[t]**2 - 2*u[t]*u[t-1] + u[t-1]**2 is split by time into
     parts of which none is convex.
     """
-    table = flat.table
+    table, stages = flat.table, flat.stages
     for earlier, stage in zip(stages[-3::-1], stages[-2::-1]):
         if degree(stage.cost) != 2 or any(
             symbol.role is Role.UNCERTAIN for symbol in table.inside(stage.cost)

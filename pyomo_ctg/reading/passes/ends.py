@@ -9,14 +9,16 @@ from __future__ import annotations
 from pyomo_ctg.errors import ModelError, listing
 from pyomo_ctg.multistage.loop import Slot
 from pyomo_ctg.multistage.stage import Role, Row, Symbol
+from pyomo_ctg.reading.findings import Found
 from pyomo_ctg.reading.flat import FlatModel
 from pyomo_ctg.reading.passes.balances import balances
+from pyomo_ctg.reading.passes.base import reading_pass
 from pyomo_ctg.reading.patterns import by_latest_time, current_series, slots_of, timed, times_of
 
 
 def open_earlier(flat: FlatModel, time: float | None = None) -> dict[str, Symbol]:
     """Add a first point, so that each period ends at its own label. Return the states there."""
-    timeline, flat.is_backward = flat.timeline, True
+    timeline = flat.timeline
     time = timeline.extend(True, time)
     for symbol in flat.table.symbols:
         if symbol.blocked and symbol.time is not None:
@@ -52,10 +54,11 @@ def _is_given(flat: FlatModel, time: float) -> bool:
     )
 
 
+@reading_pass(needs=Found.OPENING, finds=Found.ENDS)
 def unwrap(flat: FlatModel) -> None:
     """Cut a cycle open, and hold its two ends equal."""
-    timeline = flat.timeline
-    if timeline.continuous or len(timeline.points) < 3:
+    timeline, flat.is_cyclic = flat.timeline, False
+    if timeline.is_opened or timeline.continuous or len(timeline.points) < 3:
         return
     first, last = timeline.points[0], timeline.points[-1]
     rows = by_latest_time(flat.equalities())

@@ -4,15 +4,18 @@ from __future__ import annotations
 
 from pyomo_ctg.errors import listing
 from pyomo_ctg.multistage.stage import Role, Row, Symbol
+from pyomo_ctg.reading.findings import Found
 from pyomo_ctg.reading.flat import FlatModel
 from pyomo_ctg.reading.passes.balances import WAY_OUT, is_steady, pairs_at
+from pyomo_ctg.reading.passes.base import reading_pass
 from pyomo_ctg.reading.passes.initial import one_off
 from pyomo_ctg.reading.patterns import times_of
 
 
+@reading_pass(needs=Found.MEASURED | Found.STEPS, before=Found.PRUNED)
 def warn_of_earlier_decisions(flat: FlatModel) -> None:
     """Either is the sign of a first period that was taken for the start."""
-    if flat.initial.own:
+    if flat.declared.initial.own:
         return
     pinned = {row.symbols[0] for row in flat.equalities() if len(row.symbols) == 1}
     early = {

@@ -3,12 +3,17 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator
+
+from pyomo.core.expr.numeric_expr import SumExpression
 
 from pyomo_ctg.errors import listing
+from pyomo_ctg.multistage.expressions import is_number, linear_coefficient
 from pyomo_ctg.multistage.loop import Delay
 from pyomo_ctg.multistage.stage import Role, Row, Symbol
+from pyomo_ctg.reading.findings import Found, History
 from pyomo_ctg.reading.flat import FlatModel, Part
+from pyomo_ctg.reading.passes.base import reading_pass
 from pyomo_ctg.reading.patterns import (
     counterpart,
     current_series,
@@ -20,28 +25,37 @@ from pyomo_ctg.reading.patterns import (
     times_of,
     typical_values,
 )
+from pyomo_ctg.types import Expression
 
 
+@reading_pass(
+    needs=Found.STEPS | Found.PRUNED, finds=Found.HISTORY, before=Found.OUTCOMES | Found.SOFT_LIMITS
+)
 def find_history(flat: FlatModel) -> None:
     """Note the earlier value that a parameter holds, if later steps have a variable there."""
     timeline, parameters = flat.timeline, flat.with_role(Role.PARAMETER)
+    flat.history = History()
     if not parameters:
         return
     uses, alike, typical = flat.uses(), _alike(flat), typical_values(flat)
     variables = {
         symbol.series: symbol.role for symbol in flat.table.symbols if symbol.time is not None
     }
-    for parameter, (series, time) in flat.origins.items():
+    for parameter, (series, time) in flat.declared.time_points.items():
         is_past = time < timeline.grid[0] or (
             time == timeline.grid[0] and (flat.is_backward or variables.get(series) is Role.OTHER)
         )
         if series in variables and is_past:
-            flat.history[parameter] = series, timeline.position(time)
+            flat.history.slots[parameter] = series, timeline.position(time)
     latest = {
         p: max((t for part in uses[p] for t in times_of(part)), default=timeline.grid[-1])
         for p in parameters
     }
-    candidates = [p for p in parameters if p not in flat.origins and latest[p] < timeline.grid[-1]]
+    candidates = [
+        p
+        for p in parameters
+        if p not in flat.declared.time_points and latest[p] < timeline.grid[-1]
+    ]
     fullest: dict[Hashable, Part | None] = {}
     reading = dict.fromkeys(part for p in candidates for part in uses[p] if times_of(part))
     # A later step reads fewer of them, and so settles what an earlier one leaves open.
@@ -53,29 +67,73 @@ def find_history(flat: FlatModel) -> None:
             continue
         data = [p for p in part.symbols if p in candidates and latest[p] < max(times_of(late))]
         now = timeline.position(max(times_of(part)))
-        for parameter, (series, offset) in stand_ins(flat, part, late, data, typical).items():
+        for parameter, (series, offset) in stand_ins(
+            flat, part, late, data, typical, flat.history.slots
+        ).items():
             if now + offset < flat.is_backward:
-                held = flat.history.setdefault(parameter, (series, now + offset))
+                held = flat.history.slots.setdefault(parameter, (series, now + offset))
                 if held != (series, now + offset):
-                    flat.shared_history.add(parameter.name)
-                    flat.history[parameter] = max(
+                    flat.history.ambiguous.add(parameter.name)
+                    flat.history.slots[parameter] = max(
                         held, (series, now + offset), key=lambda slot: slot[1]
                     )
 
 
-def add_previous_inputs(flat: FlatModel, stand_ins: Mapping[Symbol, str]) -> None:
+@reading_pass(needs=Found.HISTORY, finds=Found.PREVIOUS_INPUTS, before=Found.SOFT_LIMITS)
+def add_previous_inputs(flat: FlatModel) -> None:
     """A parameter that only the first step subtracts from an input is that input's last value."""
     uses = flat.uses()
-    for parameter, series in stand_ins.items():
+    for parameter, series in compared_series(flat).items():
         is_early = all(s.step <= 0 for part in uses[parameter] for s in part.symbols)
-        if series in flat.series[Role.INPUT] and is_early and parameter not in flat.origins:
+        if (
+            series in flat.series[Role.INPUT]
+            and is_early
+            and parameter not in flat.declared.time_points
+        ):
             times = [
                 s.time for s in uses if s.series == series and s.step == 0 and s.time is not None
             ]
             length = flat.timeline.position(flat.timeline.grid[1])
-            flat.history.setdefault(
+            flat.history.slots.setdefault(
                 parameter, (series, flat.timeline.position(max(times, default=0)) - length)
             )
+
+
+def compared_series(flat: FlatModel) -> dict[Symbol, str]:
+    """For each parameter that takes the place of a variable, that variable's series.
+
+    It holds an earlier value of the variable, or it is subtracted from it, as a setpoint is.
+    """
+    uses, found = flat.uses(), {}
+    for parameter in flat.with_role(Role.PARAMETER):
+        variables = (
+            v for part in uses[parameter] for v in _subtracted_from(flat, part.body, parameter)
+        )
+        if parameter in flat.history.slots:
+            found[parameter] = flat.history.slots[parameter][0]
+        elif (variable := next(variables, None)) is not None:
+            found[parameter] = variable.series
+    return found
+
+
+def _subtracted_from(
+    flat: FlatModel, expression: Expression, parameter: Symbol
+) -> Iterator[Symbol]:
+    if is_number(expression) or not expression.is_expression_type():
+        return
+    inside = flat.table.inside(expression)
+    if isinstance(expression, SumExpression) and len(inside) == 2 and parameter in inside:
+        (variable,) = set(inside) - {parameter}
+        slope = _slope(flat, expression, variable)
+        if not variable.is_data and slope and _slope(flat, expression, parameter) == -slope:
+            yield variable
+    for argument in expression.args if parameter in inside else ():
+        yield from _subtracted_from(flat, argument, parameter)
+
+
+def _slope(flat: FlatModel, expression: Expression, symbol: Symbol) -> float | None:
+    spare = flat.table.spare(0)
+    return linear_coefficient(flat.table.fill(expression, {symbol: spare}), spare)
 
 
 def _key(part: Part) -> Hashable:
@@ -95,12 +153,12 @@ def _alike(flat: FlatModel) -> dict[Hashable, list[Part]]:
 def find_delays(flat: FlatModel) -> tuple[list[Delay], list[str]]:
     """The first step's equations that lack an earlier value, and the series that they lack."""
     timeline, alike = flat.timeline, _alike(flat)
-    first, known = timeline.grid[0], set(flat.history.values())
+    first, known = timeline.grid[0], set(flat.history.slots.values())
     delays = []
     lacking = [
         series
         for series in flat.series[Role.INPUT]
-        if any(time < first for time in flat.fixed_times.get(series, ()))
+        if any(time < first for time in flat.data.fixed_times.get(series, ()))
     ]
     if timeline.continuous or timeline.has_samples:
         return [], lacking
@@ -158,12 +216,15 @@ def _versions(flat: FlatModel, row: Row, rows: list[Row]) -> list[Row]:
     return versions[: sizes.index(max(sizes)) + 1]
 
 
+@reading_pass(needs=Found.PRUNED)
 def warn_of_unused_parameters(flat: FlatModel) -> None:
     uses = flat.uses()
     parameters = flat.with_role(Role.PARAMETER)
-    unused = [s.name for s in parameters if not uses[s] and s not in flat.forecast_ranges]
+    unused = [s.name for s in parameters if not uses[s] and s not in flat.declared.forecast_ranges]
     unused += [
-        own.name for own in flat.forecasts if not any(uses[s] for s in parameters[own.entries])
+        own.name
+        for own in flat.declared.forecasts
+        if not any(uses[s] for s in parameters[own.entries])
     ]
     if unused:
         flat.account.warnings.append(

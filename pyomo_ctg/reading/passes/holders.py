@@ -34,8 +34,8 @@ def first_only_data(flat: FlatModel, pairs: Pairs) -> set[int]:
     latest, running, found = fullest(flat, pairs.values()), running_sums(flat), set[int]()
     for row, late in pairs.items():
         is_running = any(symbol.series in running for symbol in row.symbols)
-        recurring = () if is_running else flat.constants[latest[late].name]
-        data = flat.data[row.name]
+        recurring = () if is_running else flat.data.constants[latest[late].name]
+        data = flat.data.scalars[row.name]
         found |= {key for key in data if flat.indexing.series_of(data[key]) not in recurring}
     return found
 
@@ -89,7 +89,7 @@ class _Search:
             s
             for row, late in pairs.items()
             for s in row.symbols
-            if s.time is None and s not in taken and s not in flat.forecast_ranges
+            if s.time is None and s not in taken and s not in flat.declared.forecast_ranges
             if s not in late.symbols or any(own.series in self.running for own in row.symbols)
         )
         listed = flat.series[Role.PARAMETER]

@@ -5,10 +5,13 @@ from __future__ import annotations
 from pyomo_ctg.errors import listing
 from pyomo_ctg.multistage.stage import Role, Symbol
 from pyomo_ctg.multistage.structure import clusters
+from pyomo_ctg.reading.findings import Found
 from pyomo_ctg.reading.flat import FlatModel
+from pyomo_ctg.reading.passes.base import reading_pass
 from pyomo_ctg.reading.patterns import is_alias
 
 
+@reading_pass(needs=Found.STEPS, before=Found.PRUNED)
 def check_holds(flat: FlatModel) -> None:
     (_warn_of_unheld_inputs if flat.timeline.has_samples else _warn_of_held_inputs)(flat)
 

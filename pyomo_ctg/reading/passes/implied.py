@@ -5,12 +5,15 @@ from __future__ import annotations
 from pyomo_ctg.multistage.expressions import degree
 from pyomo_ctg.multistage.stage import Implied, Role, Row, Stage, Symbol
 from pyomo_ctg.multistage.structure import solution_order
+from pyomo_ctg.reading.findings import Found
 from pyomo_ctg.reading.flat import FlatModel
+from pyomo_ctg.reading.passes.base import reading_pass
 
 
-def find_implied(flat: FlatModel, stages: list[Stage]) -> None:
+@reading_pass(needs=Found.STAGES, before=Found.EPIGRAPHS)
+def find_implied(flat: FlatModel) -> None:
     """Give each stage the equations by which a tail that starts there recovers such values."""
-    for time, earlier, stage in zip(flat.timeline.grid[1:], stages, stages[1:]):
+    for time, earlier, stage in zip(flat.timeline.grid[1:], flat.stages, flat.stages[1:]):
         lifted = [s for s in stage.incoming if s.role is Role.OTHER and s.time == time]
         if lifted:
             known = {symbol for symbol in stage.incoming if symbol.role is not Role.OTHER}

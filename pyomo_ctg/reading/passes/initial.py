@@ -14,7 +14,9 @@ from pyomo_ctg.errors import ModelError, listing
 from pyomo_ctg.multistage.expressions import linear_coefficient
 from pyomo_ctg.multistage.stage import Role, Row, Symbol
 from pyomo_ctg.multistage.structure import clusters, determine, rank
+from pyomo_ctg.reading.findings import Found
 from pyomo_ctg.reading.flat import INITIAL_CONDITION, MEASURED, FlatModel, Holder
+from pyomo_ctg.reading.passes.base import reading_pass
 from pyomo_ctg.reading.passes.closure import carried_variables
 from pyomo_ctg.reading.passes.independence import refuse_tied_states
 from pyomo_ctg.reading.patterns import is_alias, solved_one_by_one
@@ -36,6 +38,7 @@ def _states_at(flat: FlatModel, found: dict, time: float) -> list[Symbol]:
     return [found[series, time] for series in flat.series[Role.STATE]]
 
 
+@reading_pass(needs=Found.ENDS | Found.COSTS, finds=Found.MEASURED)
 def release_initial_state(flat: FlatModel) -> None:
     """Drop what pins the state at the first time, and the limits on that measured state."""
     states = states_by_step(flat)[0]
@@ -111,14 +114,14 @@ def _giving_way(
     flat: FlatModel, at_start: list[Row], conditions: list[Row], states: list[Symbol]
 ) -> set[Row]:
     """The conditions that cannot hold beside a measured state."""
-    if unknown := flat.initial.conditions - {row.name for row in at_start}:
+    if unknown := flat.declared.initial.conditions - {row.name for row in at_start}:
         raise ModelError(
             f"initial names {listing(sorted(unknown))}, which is no equation or fixed value at the "
             "first time. Name what sets the state there."
         )
-    dropped = {row for row in at_start if row.name in flat.initial.conditions}
+    dropped = {row for row in at_start if row.name in flat.declared.initial.conditions}
     # A derivative that is set at the start alone is a steady-state condition.
-    is_closed = not carried_variables(flat)
+    is_closed = not carried_variables(flat, is_backward=flat.timeline.is_opened)
     dropped |= {
         row
         for row in conditions
@@ -177,7 +180,7 @@ def _record_holders(
     flat: FlatModel, at_start: list[Row], dropped: set[Row], states: list[Symbol]
 ) -> None:
     groups = {s: set(group) for group in clusters(at_start, _others(at_start, [])) for s in group}
-    rows = [row for row in at_start if row in dropped]
+    rows, flat.unheld = [row for row in at_start if row in dropped], set()
     indirect = [row for row in rows if set(states).isdisjoint(row.unknowns)]
     for state in (state for state in states if state not in flat.account.holders):
         own = [row for row in rows if state in row.unknowns]
@@ -194,7 +197,7 @@ def _record_holders(
 def _describe(flat: FlatModel, row: Row) -> str:
     if row.name.endswith(" (fixed)"):
         return f"the fixed Var '{row.name.removesuffix(' (fixed)')}'"
-    data = listing(datum.name for datum in flat.data.get(row.name, {}).values())
+    data = listing(datum.name for datum in flat.data.scalars.get(row.name, {}).values())
     return f"the constraint '{row.name}'" + (f", from {data}" if data else "")
 
 
@@ -214,6 +217,7 @@ def _refuse_decided_start(
             )
 
 
+@reading_pass(needs=Found.DETERMINED)
 def warn_of_loose_data(flat: FlatModel) -> None:
     """Name variables that look fixed before discretisation and are free at the new points."""
     if not flat.timeline.continuous:
@@ -221,7 +225,7 @@ def warn_of_loose_data(flat: FlatModel) -> None:
     loose = [
         symbol.series
         for symbol in flat.with_role(Role.OTHER)
-        if flat.timeline.grid[0] in flat.fixed_times.get(symbol.series, ())
+        if flat.timeline.grid[0] in flat.data.fixed_times.get(symbol.series, ())
         and not symbol.derivative_of
         and symbol.step >= 0
         and symbol not in flat.determined
@@ -233,6 +237,7 @@ def warn_of_loose_data(flat: FlatModel) -> None:
         )
 
 
+@reading_pass(needs=Found.UNTIMED_STEPS, finds=Found.PRUNED)
 def prune_start(flat: FlatModel) -> None:
     """Drop equations at the first time that only define a value which nothing reads."""
     uses, dropped = flat.uses(), set()

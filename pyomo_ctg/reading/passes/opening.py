@@ -11,8 +11,9 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pyomo_ctg.errors import ModelError, listing
-from pyomo_ctg.multistage.expressions import is_number
+from pyomo_ctg.multistage.expressions import is_number, leaves
 from pyomo_ctg.multistage.stage import Role, Row, Symbol
+from pyomo_ctg.reading.findings import Found
 from pyomo_ctg.reading.flat import INITIAL_CONDITION, FlatModel, Holder, name_of
 from pyomo_ctg.reading.passes.balances import (
     WAY_OUT,
@@ -21,7 +22,8 @@ from pyomo_ctg.reading.passes.balances import (
     pairs_at,
     running_sums,
 )
-from pyomo_ctg.reading.passes.ends import open_earlier, unwrap
+from pyomo_ctg.reading.passes.base import reading_pass
+from pyomo_ctg.reading.passes.ends import open_earlier
 from pyomo_ctg.reading.passes.holders import (
     Holders,
     find_holders,
@@ -40,19 +42,20 @@ def data_to_watch(flat: FlatModel) -> set[int]:
         return first_only_data(flat, pairs)
     found, unread = first_only_data(flat, _first_steps(flat)), _unread(flat)
     for row in _conditions(flat):
-        for key, datum in flat.data.get(row.name, {}).items():
+        for key, datum in flat.data.scalars.get(row.name, {}).items():
             is_state = row.unknowns[0].series in unread or not _is_plant_data(flat, key)
             if is_state and _other_readers(flat, key, [row]) and _starts_at(flat, row, datum):
                 found.add(key)
     return found
 
 
+@reading_pass(needs=Found.NOTHING, finds=Found.OPENING)
 def place_states(flat: FlatModel) -> None:
-    """Give the horizon a time point for each of its ends, with the measured state at the first."""
+    """Put the measured state at the first time point, which is added if the model has none."""
     if pairs := _opening_balances(flat):
         _open(flat, pairs)
         return
-    states, holders = _states_at_start(flat), _in_conditions(flat) | flat.initial.data
+    states, holders = _states_at_start(flat), _in_conditions(flat) | flat.declared.initial.data
     if pairs := _first_steps(flat):
         holders = find_holders(flat, pairs, list(_unread(flat)), holders)
     for series, datum in holders.items():
@@ -64,17 +67,19 @@ def place_states(flat: FlatModel) -> None:
             f"The first step does not read {listing(s.name for s in unread.values())}, so "
             f"measuring it changes nothing there. It may have a number in its place. {WAY_OUT}"
         )
-    unwrap(flat)
 
 
 def _opening_balances(flat: FlatModel) -> Pairs:
     """The first period's balances, if what is measured lies before that period."""
-    if flat.initial.own:
+    if flat.declared.initial.own:
         return {}
-    pairs, states = pairs_at(flat, 0)[0] if flat.initial.data else {}, _states_at_start(flat)
+    pairs, states = (
+        pairs_at(flat, 0)[0] if flat.declared.initial.data else {},
+        _states_at_start(flat),
+    )
     is_said = any(
         datum in row.symbols and not is_plain_condition(flat, row, states[series], datum)
-        for series, datum in flat.initial.data.items()
+        for series, datum in flat.declared.initial.data.items()
         for row in pairs
     )
     return pairs if is_said else first_balances(flat)
@@ -86,10 +91,10 @@ def _open(flat: FlatModel, pairs: Pairs) -> None:
     past = {
         s: s.time for s in read if s.role is Role.STATE and s.time is not None and s.time < first
     }
-    for series, datum in flat.initial.data.items():
+    for series, datum in flat.declared.initial.data.items():
         if datum not in read:
             _refuse_datum(series, datum)
-    holders = find_holders(flat, pairs, flat.series[Role.STATE], flat.initial.data)
+    holders = find_holders(flat, pairs, flat.series[Role.STATE], flat.declared.initial.data)
     if unknown := sorted(running - holders.keys() - {symbol.series for symbol in past}):
         raise ModelError(
             f"{listing(unknown)} is a running sum from the first period on, and its opening value "
@@ -97,14 +102,18 @@ def _open(flat: FlatModel, pairs: Pairs) -> None:
         )
     states = open_earlier(flat, max(past.values(), default=None))
     for series, datum in holders.items():
-        is_said = series in flat.initial.data or series in running or datum not in flat.watched
-        if is_said or not _is_plant_data(flat, flat.watched[datum]):
+        is_said = (
+            series in flat.declared.initial.data
+            or series in running
+            or datum not in flat.data.watched
+        )
+        if is_said or not _is_plant_data(flat, flat.data.watched[datum]):
             _follow(flat, states[series], datum)
         else:
             _follow_in_first_period(flat, states[series], datum)
     rest = {series: state for series, state in states.items() if series not in holders}
     _warn_of_converted_data(flat, pairs, rest)
-    flat.initial.conditions.clear()  # one that was named is a balance, and stays
+    flat.declared.initial.conditions.clear()  # one that was named is a balance, and stays
     _replace_watched(flat)
     replace_numbers(flat, pairs, rest)
     flat.account.correct(f"{listing(row.family for row in pairs)} opens with the measured state")
@@ -117,7 +126,7 @@ def _states_at_start(flat: FlatModel) -> dict[str, Symbol]:
 
 def _conditions(flat: FlatModel) -> list[Row]:
     """The equations that set one state at the first time, unless the user has explained them."""
-    said = flat.initial
+    said = flat.declared.initial
     states = {
         s for name, s in _states_at_start(flat).items() if name not in {*said.own, *said.data}
     }
@@ -134,7 +143,7 @@ def _in_conditions(flat: FlatModel) -> Holders:
         row.unknowns[0].series: datum
         for row in _conditions(flat)
         for datum in row.symbols
-        if datum in flat.watched and is_plain_condition(flat, row, row.unknowns[0], datum)
+        if datum in flat.data.watched and is_plain_condition(flat, row, row.unknowns[0], datum)
     }
     data = list(found.values())
     return {series: datum for series, datum in found.items() if data.count(datum) == 1}
@@ -161,8 +170,18 @@ def _first_steps(flat: FlatModel) -> Pairs:
 
 def _is_plant_data(flat: FlatModel, key: int) -> bool:
     """A few later steps read an opening value, as the past or as a target. All read plant data."""
-    later = {time for time in flat.times_reading(key) if time > _first_level(flat)}
+    later = {time for time in _times_reading(flat, key) if time > _first_level(flat)}
     return len(later) >= max(2, flat.timeline.horizon - 1)
+
+
+def _times_reading(flat: FlatModel, key: int) -> set[float]:
+    """The latest time in each constraint, cost term and bound that reads a datum."""
+    groups = [use.members for use in flat.source.uses if key in map(id, use.members)]
+    for _, variable in flat.copies.variables:
+        sides = [side for side in (variable.lower, variable.upper) if side is not None]
+        groups += [[variable] for side in sides if key in map(id, leaves(side))]
+    times = ([t for t in map(flat.indexing.time_of, own) if t is not None] for own in groups)
+    return {max(own) for own in times if own}
 
 
 def _first_level(flat: FlatModel) -> float:
@@ -183,7 +202,7 @@ def _follow_from_start(flat: FlatModel, state: Symbol, datum: Symbol, pairs: Pai
     if not conditions and not any(datum in row.symbols for row in pairs):
         _refuse_datum(state.series, datum)
     flat.set_aside(conditions, INITIAL_CONDITION)
-    if flat.uses()[datum] or any(datum in symbols for *_, symbols in flat.watched_bounds):
+    if flat.uses()[datum] or any(datum in symbols for *_, symbols in flat.data.watched_bounds):
         flat.account.correct(f"'{datum.name}' is the measured state wherever the model reads it")
     _follow(flat, state, datum)
 
@@ -191,10 +210,10 @@ def _follow_from_start(flat: FlatModel, state: Symbol, datum: Symbol, pairs: Pai
 def _follow(flat: FlatModel, state: Symbol, datum: Symbol) -> None:
     """Make a datum the measured state wherever the model reads it."""
     _hold(flat, state, datum, None)
-    for variable, side, limit, symbols in flat.watched_bounds:
+    for variable, side, limit, symbols in flat.data.watched_bounds:
         if datum in symbols and variable is not state:
             sign, (*above, (last, index)) = 1 if side == "upper" else -1, variable.path
-            flat.moving_bounds[variable, side] = getattr(variable, side)
+            flat.data.moving_bounds[variable, side] = getattr(variable, side)
             setattr(variable, side, sign * np.inf)
             path, body = (*above, (f"{last}_limit", (*index, side))), variable.placeholder - limit
             flat.add_row(f"{variable.name} (bounds)", path, sign * body, -np.inf, 0.0)
@@ -226,7 +245,7 @@ def _hold(flat: FlatModel, state: Symbol, datum: Symbol, rows: frozenset[str] | 
 
 def _replace_watched(flat: FlatModel) -> None:
     """What holds no state is a number again."""
-    uses, values = flat.uses(), {symbol: symbol.value for symbol in flat.watched}
+    uses, values = flat.uses(), {symbol: symbol.value for symbol in flat.data.watched}
     for part in dict.fromkeys(part for symbol in values for part in uses[symbol]):
         flat.rewrite(part, flat.table.fill(part.body, values))
     flat.set_aside({row for row in flat.rows if is_number(row.body)}, "holds whatever is decided")
@@ -234,7 +253,7 @@ def _replace_watched(flat: FlatModel) -> None:
 
 def _other_readers(flat: FlatModel, key: int, rows: Iterable[Row]) -> list[str]:
     own = {row.name for row in rows}
-    return [owner for owner, data in flat.data.items() if key in data and owner not in own]
+    return [owner for owner, data in flat.data.scalars.items() if key in data and owner not in own]
 
 
 def _starts_at(flat: FlatModel, condition: Row, datum: Component) -> bool:
@@ -246,7 +265,7 @@ def _warn_of_shared_data(flat: FlatModel) -> None:
     """An initial condition may read a datum that stands elsewhere too, with which meaning?"""
     conditions = _conditions(flat)
     for row in conditions:
-        for key, datum in flat.data.get(row.name, {}).items():
+        for key, datum in flat.data.scalars.get(row.name, {}).items():
             readers = _other_readers(flat, key, conditions)
             if readers and (_starts_at(flat, row, datum) or not _is_plant_data(flat, key)):
                 _warn_of_kept_value(flat, datum.name, row.unknowns[0], row, readers)
@@ -255,14 +274,14 @@ def _warn_of_shared_data(flat: FlatModel) -> None:
 def _warn_of_converted_data(flat: FlatModel, pairs: Pairs, states: Holders) -> None:
     """The same for an opening that is worked out from data, such as a share of a capacity."""
     uses = flat.uses()
-    for row in (row for row in pairs if row.name not in flat.initial.conditions):
+    for row in (row for row in pairs if row.name not in flat.declared.initial.conditions):
         own = [states[symbol.series] for symbol in row.symbols if symbol.series in states]
-        for datum in (symbol for symbol in row.symbols if own and symbol in flat.watched):
+        for datum in (symbol for symbol in row.symbols if own and symbol in flat.data.watched):
             readers = [name_of(part) for part in uses[datum] if part not in pairs]
             readers += [
-                f"{v.name} (bounds)" for v, *_, data in flat.watched_bounds if datum in data
+                f"{v.name} (bounds)" for v, *_, data in flat.data.watched_bounds if datum in data
             ]
-            if readers and not _is_plant_data(flat, flat.watched[datum]):
+            if readers and not _is_plant_data(flat, flat.data.watched[datum]):
                 _warn_of_kept_value(flat, datum.name, own[0], row, readers)
 
 

@@ -9,17 +9,20 @@ import numpy as np
 
 from pyomo_ctg.errors import listing
 from pyomo_ctg.multistage.stage import Role, Row, Symbol
+from pyomo_ctg.reading.findings import Found
 from pyomo_ctg.reading.flat import FlatModel, Part
+from pyomo_ctg.reading.passes.base import reading_pass
 from pyomo_ctg.reading.passes.schedule import last_step_of
 from pyomo_ctg.reading.passes.softening import relaxing_direction
 from pyomo_ctg.reading.patterns import times_of
 
 
+@reading_pass(needs=Found.SOFT_LIMITS, finds=Found.PEAKS)
 def place_peaks(flat: FlatModel) -> None:
     """Carry each wait-and-see variable to its last step. Warn of any that could be one."""
     uses, unclear = flat.uses(), []
     for symbol in flat.with_role(Role.OTHER):
-        if symbol in flat.here_and_now or not (symbol.time is None or symbol.blocked):
+        if symbol in flat.declared.here_and_now or not (symbol.time is None or symbol.blocked):
             continue
         by_step: dict[int, list[Part]] = defaultdict(list)
         for part in filter(times_of, uses[symbol]):
@@ -27,14 +30,14 @@ def place_peaks(flat: FlatModel) -> None:
         parts = [part for own in by_step.values() for part in own]
         is_limit = len(by_step) > 1 and all(isinstance(part, Row) for part in parts)
         direction = relaxing_direction(symbol, parts) if is_limit else 0
-        if symbol in flat.wait_and_see and by_step:
+        if symbol in flat.declared.wait_and_see and by_step:
             symbol.step, symbol.shared = max(by_step), False
             if direction:
                 _carry(flat, symbol, direction, by_step)
             flat.account.notes.append(
                 f"'{symbol.name}' is set in each scenario, once its steps are known"
             )
-        elif direction and flat.goal.branches and symbol.step < max(by_step):
+        elif direction and flat.request.branches and symbol.step < max(by_step):
             unclear.append(symbol.name)
     if unclear:
         names = [

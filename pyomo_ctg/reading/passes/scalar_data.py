@@ -7,7 +7,9 @@ from collections import defaultdict
 
 from pyomo_ctg.errors import listing
 from pyomo_ctg.multistage.stage import Role, Term
+from pyomo_ctg.reading.findings import Found
 from pyomo_ctg.reading.flat import FlatModel, Part, name_of
+from pyomo_ctg.reading.passes.base import reading_pass
 from pyomo_ctg.reading.patterns import kind_of, times_of
 
 
@@ -38,9 +40,10 @@ def sides_of_untimed_data(flat: FlatModel) -> dict[Part, Side]:
     return found
 
 
+@reading_pass(needs=Found.ENDS | Found.SOFT_LIMITS, before=Found.PEAKS)
 def report_sides(flat: FlatModel) -> None:
     """Warn where the data stands at both ends of the horizon, so once too often."""
-    if not flat.goal.branches:
+    if not flat.request.branches:
         return
     uses, last = flat.uses(), flat.timeline.grid[-1]
     unclear, closing = [], []
@@ -67,11 +70,12 @@ def report_sides(flat: FlatModel) -> None:
         )
 
 
+@reading_pass(needs=Found.COSTS, before=Found.RUNNING_SUMS)
 def warn_of_stepless_data(flat: FlatModel) -> None:
     """A part with nothing but a block of steps to go by could see the outcome of any of them."""
     parts = [
         part
-        for part in filter(has_untimed_uncertainty, flat.parts() if flat.goal.branches else ())
+        for part in filter(has_untimed_uncertainty, flat.parts() if flat.request.branches else ())
         if not times_of(part) and any(symbol.blocked for symbol in part.symbols)
     ]
     if parts:
@@ -88,14 +92,14 @@ def _data(parts: list[Part]) -> str:
     )
 
 
-def spread_constants(flat: FlatModel, steps: list[int]) -> None:
+@reading_pass(needs=Found.COST_STEPS, before=Found.STAGES)
+def spread_constants(flat: FlatModel) -> None:
     """Give each step its own share of the terms that hold uncertain data and no variable."""
     horizon, alike = flat.timeline.horizon, defaultdict(list)
     for number, term in enumerate(flat.terms):
         if has_untimed_uncertainty(term) and not term.unknowns and not times_of(term):
             alike[frozenset(term.symbols)].append(number)
     for numbers in alike.values():
-        if flat.goal.simplify and horizon > 1 and len(numbers) == horizon:
-            flat.account.is_simplified = True
+        if horizon > 1 and len(numbers) == horizon:
             for step, number in enumerate(numbers):
-                steps[number] = step
+                flat.cost_steps[number] = step

@@ -11,14 +11,16 @@ from pyomo_ctg.errors import listing
 from pyomo_ctg.multistage.expressions import degree
 from pyomo_ctg.multistage.stage import Role, Row, Symbol, Term
 from pyomo_ctg.multistage.structure import clusters, determine
+from pyomo_ctg.reading.findings import Found
 from pyomo_ctg.reading.flat import FlatModel, Part
 from pyomo_ctg.reading.passes.balances import balances
+from pyomo_ctg.reading.passes.base import reading_pass
 from pyomo_ctg.reading.passes.scalar_data import (
     Side,
     has_untimed_uncertainty,
     sides_of_untimed_data,
 )
-from pyomo_ctg.reading.patterns import horizon_sums, timed, times_of
+from pyomo_ctg.reading.patterns import timed, times_of
 
 
 def step_of(part: Row | Term) -> int:
@@ -30,13 +32,15 @@ def last_step_of(flat: FlatModel, part: Part) -> int:
     return min(step_of(part), flat.timeline.horizon - 1)
 
 
+@reading_pass(needs=Found.ENDS | Found.TOTALS, finds=Found.STEPS)
 def assign_steps(flat: FlatModel) -> None:
     """Set ``step`` and ``shared`` on every timed symbol, and ``is_backward`` on the model.
 
     A model looks forward if ``u[t]`` moves ``x[t+1]``, and backward if it moves ``x[t]``, as
     under backward differences and Radau collocation.
     """
-    timeline, sums = flat.timeline, horizon_sums(flat) if flat.goal.is_timed else set()
+    timeline, sums = flat.timeline, flat.totals
+    flat.is_backward = timeline.is_opened
     ending = _indexed_by_end(flat, sums)
     for symbol in flat.table.symbols:
         if symbol.time is None:
@@ -150,8 +154,9 @@ def _postpone(flat: FlatModel, sums: set[Row]) -> None:
                     symbol.step = step
 
 
-def cost_steps(flat: FlatModel) -> list[int]:
-    """The stage of each cost term.
+@reading_pass(needs=Found.RUNNING_SUMS, finds=Found.COST_STEPS)
+def place_costs(flat: FlatModel) -> None:
+    """Give each cost term its stage.
 
     A quadratic term in the states at the end of a step opens the next stage, so that the
     cost-to-go includes the cost of the state that it starts from.
@@ -181,4 +186,4 @@ def cost_steps(flat: FlatModel) -> list[int]:
             elif degree(term.body) <= 2:
                 step += all(s.role is not Role.UNCERTAIN for s in term.symbols)
         steps.append(step)
-    return steps
+    flat.cost_steps = steps

@@ -13,16 +13,19 @@ from collections.abc import Iterator
 from pyomo_ctg.errors import listing
 from pyomo_ctg.multistage.expressions import degree
 from pyomo_ctg.multistage.stage import Role, Row, Symbol
+from pyomo_ctg.reading.findings import Found
 from pyomo_ctg.reading.flat import FlatModel, Part
+from pyomo_ctg.reading.passes.base import reading_pass
 
 _HOPS = 2  # rows through which a price is followed, as from lost sales to sales to the stock
 
 
+@reading_pass(needs=Found.SOFT_LIMITS | Found.DETERMINED, finds=Found.SIGNS, before=Found.PEAKS)
 def keep_signs(flat: FlatModel) -> None:
     """A sign is hard if the step's decisions alone can hold it, or if breaking it would pay."""
     soft = [row for row in flat.rows if row.soft]
     signs = [(row, *sign) for row in soft for sign in (*_signs(flat, row), *_caps(flat, row))]
-    if not signs or (penalty := flat.goal.penalty) is None:
+    if not signs or (penalty := flat.request.penalty) is None:
         return
     prices, decisions = _Prices(flat), _decisions(flat)
     costly = {(s.series, side) for row, s, side in signs if prices.gain(row, side) >= penalty}

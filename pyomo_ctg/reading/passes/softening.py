@@ -11,7 +11,9 @@ import numpy as np
 from pyomo_ctg.multistage.expressions import degree, linear_coefficient
 from pyomo_ctg.multistage.stage import Role, Row, Symbol
 from pyomo_ctg.multistage.structure import determine
+from pyomo_ctg.reading.findings import Found
 from pyomo_ctg.reading.flat import FlatModel, Part
+from pyomo_ctg.reading.passes.base import reading_pass
 
 
 def determined_variables(flat: FlatModel, rows: list[Row], roles: set[Role]) -> set[Symbol]:
@@ -28,17 +30,19 @@ def determined_variables(flat: FlatModel, rows: list[Row], roles: set[Role]) -> 
     return found
 
 
+@reading_pass(needs=Found.UNTIMED_STEPS, finds=Found.DETERMINED)
 def find_determined(flat: FlatModel) -> None:
     flat.determined = determined_variables(flat, flat.equalities(), {Role.STATE, Role.OTHER})
 
 
+@reading_pass(needs=Found.PRUNED, finds=Found.SOFT_LIMITS)
 def soften(flat: FlatModel) -> None:
     """Mark the soft rows, and turn the bounds of states and linear outputs into soft rows.
 
     Other bounds stay hard. They are limits of a decision, or keep a nonlinear equation in its
     domain, and a slack on a user's own slack could make the cost unbounded.
     """
-    if flat.goal.penalty is None:
+    if flat.request.penalty is None:
         return
     linear = [row for row in flat.equalities() if degree(row.body) <= 1]
     outputs = determined_variables(flat, linear, {Role.OTHER})

@@ -4,28 +4,38 @@ from __future__ import annotations
 
 import dataclasses
 from collections import defaultdict
+from collections.abc import Callable
 
 import numpy as np
 from pyomo.core.util import quicksum
 
 from pyomo_ctg.multistage.expressions import additive_terms, degree
 from pyomo_ctg.multistage.stage import Role, Row, Symbol, Term
+from pyomo_ctg.reading.findings import Found
 from pyomo_ctg.reading.flat import FlatModel
+from pyomo_ctg.reading.passes.base import reading_pass
 from pyomo_ctg.reading.passes.scalar_data import has_untimed_uncertainty
 from pyomo_ctg.reading.passes.schedule import step_of
 from pyomo_ctg.types import Expression
 
+ByStep = dict[int, Expression]  # the part of a row that each step adds
 
+
+@reading_pass(needs=Found.SIGNS | Found.PEAKS, finds=Found.RUNNING_SUMS)
 def carry_sums(flat: FlatModel) -> None:
     """Replace a sum over many steps, such as a budget, by what is left of it after each step.
 
     ``sum(g[k]) <= b`` becomes ``left[k] <= left[k-1] - g[k]``, which is convex if ``g`` is, and
     carries one number across each cut instead of every variable of the sum.
     """
+    carry_where(flat, is_running_sum)
+
+
+def carry_where(flat: FlatModel, is_sum: Callable[[FlatModel, Row, ByStep], bool]) -> None:
     rows, flat.rows = flat.rows, []
     for row in rows:
         parts = _parts_by_step(flat, row)
-        if not _is_running_sum(flat, row, parts):
+        if not is_sum(flat, row, parts):
             flat.rows.append(row)
         elif row.is_equality or all(degree(part) <= 1 for part in parts.values()):
             _chain(flat, row, parts, "", exact=True)
@@ -37,7 +47,7 @@ def carry_sums(flat: FlatModel) -> None:
                     _chain(flat, half, {k: sign * g for k, g in parts.items()}, side, exact=False)
 
 
-def _parts_by_step(flat: FlatModel, row: Row) -> dict[int, Expression]:
+def _parts_by_step(flat: FlatModel, row: Row) -> ByStep:
     last = min(step_of(row), flat.timeline.horizon - 1)
     if all(symbol.step >= last for symbol in row.unknowns):
         return {last: row.body}
@@ -53,24 +63,24 @@ def _parts_by_step(flat: FlatModel, row: Row) -> dict[int, Expression]:
     return {step: quicksum(terms[step]) for step in sorted(terms)}
 
 
-def _is_running_sum(flat: FlatModel, row: Row, parts: dict[int, Expression]) -> bool:
+def moves_state(row: Row, step: int) -> bool:
+    return any(symbol.role is Role.STATE and symbol.step == step for symbol in row.symbols)
+
+
+def is_running_sum(flat: FlatModel, row: Row, parts: ByStep) -> bool:
     *earlier, last = parts
-    # Dynamics with dead time reach far back too, but carrying the inputs themselves is smaller.
-    is_total = any(s.role is Role.OTHER and s.time is None and s.step == last for s in row.symbols)
-    moves_state = any(s.role is Role.STATE and s.step == last for s in row.symbols)
-    if row.is_equality and moves_state and not (is_total and flat.goal.simplify):
-        return False
     varying = [parts[step] for step in earlier if degree(parts[step]) > 0]
-    if row.is_equality and moves_state:
-        flat.account.is_simplified |= len(varying) >= 2
-    elif (
-        flat.timeline.horizon == 2 and varying and not moves_state and has_untimed_uncertainty(row)
+    if not moves_state(row, last):
+        if flat.timeline.horizon == 2 and varying and has_untimed_uncertainty(row):
+            return True  # each term takes the outcome of its own step, as over a longer horizon
+    elif row.is_equality and not any(
+        s.role is Role.OTHER and s.time is None and s.step == last for s in row.symbols
     ):
-        return True  # each term takes the outcome of its own step, as over a longer horizon
+        return False  # a balance with dead time, and no total: carrying its inputs is smaller
     return len(varying) >= 2 or (not row.is_equality and any(degree(g) > 1 for g in varying))
 
 
-def _chain(flat: FlatModel, row: Row, parts: dict[int, Expression], side: str, exact: bool) -> None:
+def _chain(flat: FlatModel, row: Row, parts: ByStep, side: str, exact: bool) -> None:
     *above, (component, index) = row.path
     *earlier, last = parts
     limit = row.upper if np.isfinite(row.upper) else row.lower

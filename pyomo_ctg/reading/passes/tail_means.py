@@ -7,13 +7,16 @@ from collections.abc import Mapping
 import numpy as np
 
 from pyomo_ctg.multistage.stage import Role, Row, Symbol
+from pyomo_ctg.reading.findings import Found
 from pyomo_ctg.reading.flat import FlatModel
+from pyomo_ctg.reading.passes.base import reading_pass
 from pyomo_ctg.tolerances import SAME_VALUE
 
 
+@reading_pass(needs=Found.UNTIMED_STEPS, before=Found.SOFT_LIMITS)
 def warn_of_tail_means(flat: FlatModel) -> None:
     """CVaR, after Rockafellar and Uryasev, limits a threshold plus the mean excess over it."""
-    limits = [row for row in flat.rows if not row.is_equality] if flat.goal.branches else []
+    limits = [row for row in flat.rows if not row.is_equality] if flat.request.branches else []
     uses = flat.uses()
     for row in limits:
         if len(row.unknowns) < 2 or any(s.role is Role.STATE for s in row.unknowns):
@@ -44,5 +47,5 @@ def _defines_excess(
     return is_opposed and any(
         0 < in_limit[s] / in_limit[excess] < slopes[s] / slopes[excess] * (1 - SAME_VALUE)
         for s in slopes.keys() & in_limit.keys() - {excess}
-        if s.lower != 0 or s in flat.here_and_now
+        if s.lower != 0 or s in flat.declared.here_and_now
     )

@@ -8,7 +8,9 @@ from pyomo_ctg.errors import listing
 from pyomo_ctg.multistage.expressions import linear_coefficient, value_range
 from pyomo_ctg.multistage.stage import Role, Row, Symbol
 from pyomo_ctg.multistage.structure import clusters
+from pyomo_ctg.reading.findings import Found
 from pyomo_ctg.reading.flat import FlatModel, Part
+from pyomo_ctg.reading.passes.base import reading_pass
 from pyomo_ctg.reading.passes.schedule import last_step_of
 from pyomo_ctg.reading.passes.softening import relaxing_direction
 from pyomo_ctg.reading.patterns import defines, horizon_sums, times_of
@@ -20,9 +22,10 @@ def untimed_variables(flat: FlatModel) -> list[Symbol]:
     return [symbol for symbol in flat.with_role(Role.OTHER) if symbol.time is None]
 
 
+@reading_pass(needs=Found.ENDS, finds=Found.REPORTS)
 def drop_reported(flat: FlatModel) -> None:
     """Leave out totals, means and peaks that cost nothing and limit nothing."""
-    uses, pending = flat.uses(), untimed_variables(flat) if flat.goal.simplify else []
+    uses, pending = flat.uses(), untimed_variables(flat)
     dropped: set[Row] = set()
     names = []
     while pending:
@@ -38,7 +41,6 @@ def drop_reported(flat: FlatModel) -> None:
             ]
     if dropped:
         flat.set_aside(dropped, REPORTED)
-        flat.account.is_simplified = True
         flat.account.correct(f"{listing(names)} is only reported, and is left out")
 
 
@@ -64,15 +66,24 @@ def _is_free(flat: FlatModel, symbol: Symbol, rows: list[Row]) -> bool:
     return symbol.lower <= least and most <= symbol.upper
 
 
+@reading_pass(needs=Found.MEASURED, finds=Found.TOTALS)
+def find_totals(flat: FlatModel) -> None:
+    """Such an equation is read once all is decided, so it says nothing of when that is."""
+    flat.totals = horizon_sums(flat)
+
+
+@reading_pass(needs=Found.TOTALS | Found.STEPS, finds=Found.UNTIMED_STEPS)
 def place_untimed(flat: FlatModel) -> None:
     """A total is known once its parts are. Another variable joins the one step that uses it.
 
     One that several steps use is decided at the start, as a capacity is.
     """
-    uses, sums = flat.uses(), horizon_sums(flat)
-    untimed = [symbol for symbol in untimed_variables(flat) if symbol not in flat.here_and_now]
+    uses, sums = flat.uses(), flat.totals
+    untimed = [
+        symbol for symbol in untimed_variables(flat) if symbol not in flat.declared.here_and_now
+    ]
     totals = {}
-    for symbol in untimed if flat.goal.is_timed else ():
+    for symbol in untimed:
         for row in (part for part in uses[symbol] if isinstance(part, Row) and part in sums):
             if [s for s in row.unknowns if s.time is None] == [symbol] and defines(
                 row, symbol, uses[symbol]
@@ -92,7 +103,6 @@ def place_untimed(flat: FlatModel) -> None:
         if len(steps) == 1:
             _place(cluster, min(steps))
         elif own := {symbol: totals[symbol] for symbol in cluster if symbol in totals}:
-            flat.account.is_simplified = True
             flat.account.correct(f"{listing(s.name for s in own)} is known only once its parts are")
             for symbol, step in own.items():
                 _place([symbol], step)

@@ -16,9 +16,9 @@ import pyomo.environ as pyo
 from pyomo_ctg.errors import ModelError, listing
 from pyomo_ctg.multistage.expressions import evaluate
 from pyomo_ctg.multistage.stage import Role, Row, Stage, Symbol, SymbolTable
+from pyomo_ctg.reading.findings import Found
 from pyomo_ctg.reading.flat import FlatModel
-from pyomo_ctg.reading.snapshot import Snapshot
-from pyomo_ctg.reading.source import Source
+from pyomo_ctg.reading.passes.base import reading_pass
 from pyomo_ctg.types import Expression
 
 _ROUNDING = 1e-8  # relative to the largest number on the way to a value
@@ -26,9 +26,10 @@ _SPREAD = 0.05  # of the point about the model's values, so that it stays in a f
 Margin = tuple[float, float]  # by how much a limit holds, and the size of its rounding
 
 
-def check_reading(source: Source, snapshot: Snapshot, stages: Sequence[Stage]) -> None:
+@reading_pass(needs=Found.EPIGRAPHS)
+def check_reading(flat: FlatModel) -> None:
     """Raise a ModelError that names the first component that the stages get wrong."""
-    flat = snapshot.flat
+    source, stages = flat.source, flat.stages
     _check_order(flat, stages)
     point = complete(flat.table, _arbitrary_point(flat.table), flat.account.meanings)
     symbols = flat.table.symbols
@@ -37,10 +38,10 @@ def check_reading(source: Source, snapshot: Snapshot, stages: Sequence[Stage]) -
         return evaluate(expression, lambda leaf: point[symbols[leaf.index()]])
 
     def in_model(expression: Expression) -> Margin:
-        return evaluate(expression, lambda leaf: _value(leaf, snapshot.symbols, point))
+        return evaluate(expression, lambda leaf: _value(leaf, flat.copies.symbols, point))
 
     theirs, ours = (defaultdict[str, list[Margin]](list) for _ in range(2))
-    for name, limits in _conditions(source, snapshot, stages):
+    for name, limits in _conditions(flat):
         theirs[name] += _margins(*(None if side is None else in_model(side) for side in limits))
     for stage in (stage.as_written for stage in stages):
         for symbol in stage.variables:
@@ -134,15 +135,13 @@ def _value(leaf: Expression, symbols: Mapping[int, Symbol], point: Mapping[Symbo
     return point[symbols[id(leaf)]] if id(leaf) in symbols else pyo.value(leaf)
 
 
-def _conditions(
-    source: Source, snapshot: Snapshot, stages: Sequence[Stage]
-) -> Iterator[tuple[str, tuple]]:
+def _conditions(flat: FlatModel) -> Iterator[tuple[str, tuple]]:
     """The user's constraints, bounds and fixings, each as its lower limit, body and upper limit."""
-    for constraint in source.constraints:
+    for constraint in flat.source.constraints:
         yield constraint.name, constraint.to_bounded_expression()
-    in_stages = {symbol for stage in stages for symbol in stage.variables}
-    for symbol, variable in snapshot.variables:
-        if symbol in in_stages or (symbol in snapshot.flat.account.meanings and not symbol.is_data):
+    in_stages = {symbol for stage in flat.stages for symbol in stage.variables}
+    for symbol, variable in flat.copies.variables:
+        if symbol in in_stages or (symbol in flat.account.meanings and not symbol.is_data):
             yield f"{symbol.name} (bounds)", (variable.lower, variable, variable.upper)
             if variable.fixed and variable.value is not None:
                 yield f"{symbol.name} (fixed)", (variable.value, variable, variable.value)
