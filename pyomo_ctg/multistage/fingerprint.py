@@ -12,10 +12,10 @@ from pyomo.repn import generate_standard_repn
 from pyomo_ctg.multistage.expressions import degree, is_number
 from pyomo_ctg.multistage.model import StagedModel
 from pyomo_ctg.multistage.risk import EXPECTATION
-from pyomo_ctg.multistage.stage import SymbolTable
+from pyomo_ctg.multistage.stage import Row, RowKind, SymbolTable
 from pyomo_ctg.types import Expression
 
-_VALUE = "the value of "
+_VALUE = "the value of "  # a saved file has only this to tell the digests of data from the others
 _ZERO = 1e-14  # what is left of a sum that cancels; like all here, it is part of the file format
 
 
@@ -31,16 +31,10 @@ def fingerprint(problem: StagedModel, start: int) -> dict[str, str]:
         for symbol in stage.variables:
             limits = f"{symbol.name}{_number(symbol.lower)}{_number(symbol.upper)}"
             parts[f"the bounds of '{symbol.family}'"].append(limits)
-            owners.append(f"{symbol.name} (bounds)")
+            owners.append(symbol.bounds_name)
         for row in stage.rows:
             text = f"{_number(row.lower)} {_spell(row.body, table)} {_number(row.upper)}"
-            is_bound = row.family.endswith("_bounds") and row.name.endswith("(bounds)")
-            label = (
-                f"the bounds of '{row.symbols[0].family}'"
-                if is_bound
-                else f"the constraint '{row.family}'"
-            )
-            parts[label].append(text)
+            parts[_label(row)].append(text)
             owners.append(row.name)
             if row.name in problem.costly_signs:
                 parts[f"the hard limit on '{problem.costly_signs[row.name]}'"] = ["hard"]
@@ -65,6 +59,14 @@ def changes(learned: Mapping[str, str], current: Mapping[str, str]) -> list[str]
     if all(label.startswith(_VALUE) for label in differing):
         return []
     return sorted(differing, key=lambda label: not label.startswith(_VALUE))
+
+
+def _label(row: Row) -> str:
+    # Saved files count a cost variable's row as bounds if the user's name for it ends that way.
+    is_namesake = row.kind is RowKind.COST_BOUNDS and row.family.endswith("_bounds")
+    if row.kind is RowKind.SOFT_BOUNDS or is_namesake:
+        return f"the bounds of '{row.symbols[0].family}'"
+    return f"the constraint '{row.family}'"
 
 
 def _number(value: float) -> str:

@@ -68,6 +68,20 @@ class Symbol:
     def family(self) -> str:
         return family_of(self.path)
 
+    @property
+    def bounds_name(self) -> str:
+        """What its bounds are called among the constraints."""
+        return f"{self.name} (bounds)"
+
+    @property
+    def fixing_name(self) -> str:
+        """The same for its being fixed."""
+        return fixing_name(self.name)
+
+
+def fixing_name(variable: str) -> str:
+    return f"{variable} (fixed)"
+
 
 def family_of(path: Path) -> str:
     """The name of the component, without indices."""
@@ -151,6 +165,16 @@ class SymbolTable:
         return substitute(expression, lambda leaf: values.get(symbols[leaf.index()], leaf))
 
 
+class RowKind(enum.Enum):
+    """What a row states."""
+
+    CONSTRAINT = enum.auto()
+    FIXING = enum.auto()  # that a variable is fixed
+    SOFT_BOUNDS = enum.auto()  # a variable's bounds, which need a slack
+    COST_BOUNDS = enum.auto()  # the bounds of a cost variable, on what it was replaced by
+    DATA_BOUND = enum.auto()  # a bound that follows a parameter, an outcome or the measured state
+
+
 @dataclass(eq=False)
 class Row:
     """The constraint ``lower <= body <= upper``."""
@@ -165,7 +189,8 @@ class Row:
     shared: bool = False  # the same in every branch
     hard_lower: bool = False  # of a soft row: this side is a sign, and gets no slack
     hard_upper: bool = False
-    bounded: Symbol | None = None  # the variable whose bounds the row states
+    kind: RowKind = RowKind.CONSTRAINT
+    variable: Symbol | None = None  # whose bounds or fixed value it states
     carries: bool = False  # it only passes a running sum or a peak on to the next step
 
     @property

@@ -59,8 +59,8 @@ class DirectModel:
         self.cost = staged.sense * self._copy(sole_objective(model).expr)
         while self._pending:
             variable = self._pending.pop()
-            if account.set_aside.get(f"{variable.name} (bounds)") != MEASURED:
-                copy = self._copies[id(variable)]
+            copy = self._copies[id(variable)]
+            if account.set_aside.get(copy.bounds_name) != MEASURED:
                 copy.lower = self._number(variable.lower, -np.inf)
                 copy.upper = self._number(variable.upper, np.inf)
 
@@ -80,7 +80,7 @@ class DirectModel:
     def _is_freed(self, leaf: Component, symbol: Symbol | None) -> bool:
         if symbol is None or symbol.is_data:
             return False
-        reason = self._reading.account.set_aside.get(f"{symbol.name} (fixed)")
+        reason = self._reading.account.set_aside.get(symbol.fixing_name)
         return reason == INITIAL_CONDITION or leaf.value is None
 
     def _variable(self, leaf: Component, read_as: Symbol) -> Symbol:
@@ -117,7 +117,7 @@ class DirectModel:
     def broken_by_plan(self) -> list[str]:
         point, spans = self._start(), self._reading.staged.units.spans
         bounds = [
-            Row(f"{s.name} (bounds)", (), s.placeholder, [s], s.lower, s.upper)
+            Row(s.bounds_name, (), s.placeholder, [s], s.lower, s.upper)
             for s, read_as in self._read_as.items()
             if read_as in self._solved
         ]

@@ -63,9 +63,7 @@ def explain(reading: Reading) -> str:
     hard += [_hard_side(row) for row in limits if row.hard_lower or row.hard_upper]
     left_out = defaultdict(list)
     unbounded = {
-        f"{s.name} (bounds)"
-        for s in first.incoming
-        if np.isinf(reading.bounds.get(s, np.inf)).all()
+        s.bounds_name for s in first.incoming if np.isinf(reading.bounds.get(s, np.inf)).all()
     }
     for name, reason in account.set_aside.items():
         if name not in unbounded:
@@ -136,9 +134,7 @@ def _names(symbols: Iterable[Symbol]) -> str:
 
 
 def _label(row: Row) -> str:
-    if row.name.endswith(" (bounds)"):
-        return f"the bounds of {(row.bounded or row.unknowns[0]).family}"
-    return row.family
+    return row.family if row.variable is None else f"the bounds of {row.variable.family}"
 
 
 def _hard_side(row: Row) -> str:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from pyomo_ctg.errors import ModelWarning
 from pyomo_ctg.multistage.expressions import additive_terms
 from pyomo_ctg.multistage.loop import ClosedLoop, Trajectory
-from pyomo_ctg.multistage.stage import Path, Role, Row, Stage, Symbol, SymbolTable, Term
+from pyomo_ctg.multistage.stage import Path, Role, Row, RowKind, Stage, Symbol, SymbolTable, Term
 from pyomo_ctg.reading.findings import Found, History, Outcomes, Ranges
 from pyomo_ctg.reading.indexing import Indexing
 from pyomo_ctg.reading.source import Request, Source
@@ -166,8 +166,18 @@ class FlatModel:
     def timeline(self) -> Timeline:
         return self.indexing.timeline
 
-    def add_row(self, name: str, path: Path, body: Expression, lower: float, upper: float) -> Row:
-        self.rows.append(Row(name, path, body, self.table.inside(body), lower, upper))
+    def add_row(
+        self,
+        name: str,
+        path: Path,
+        body: Expression,
+        lower: float,
+        upper: float,
+        kind: RowKind = RowKind.CONSTRAINT,
+        variable: Symbol | None = None,
+    ) -> Row:
+        symbols = self.table.inside(body)
+        self.rows.append(Row(name, path, body, symbols, lower, upper, kind=kind, variable=variable))
         return self.rows[-1]
 
     def set_cost(self, cost: Expression) -> None:

@@ -11,7 +11,7 @@ from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 
 from pyomo_ctg.errors import ModelError
 from pyomo_ctg.multistage.stage import Path
-from pyomo_ctg.types import Component, Keys
+from pyomo_ctg.types import Component, Keys, Label
 
 _IMMUTABLE = "Pyomo has already replaced it by its value. Declare it with mutable=True."
 
@@ -57,15 +57,20 @@ def _expand(model: BlockData, key: Keys, what: str, kinds: tuple) -> Iterator[Co
             yield from _expand(model, component, what, kinds)
     elif isinstance(key, Members):
         yield from key
-    elif isinstance(key, int | float):
+    else:
+        yield from _members(model, key, what, kinds)
+
+
+def _members(model: BlockData, key: Keys, what: str, kinds: tuple) -> Iterator[Component]:
+    if isinstance(key, int | float):
         raise ModelError(
             f"{what} holds the number {key}. If it is a member of an immutable Param, {_IMMUTABLE}"
         )
-    elif getattr(key, "ctype", None) not in kinds:
+    if getattr(key, "ctype", None) not in kinds:
         raise ModelError(f"'{key}' in {what} is neither a Var nor a Param. Pass one of those.")
-    elif key.ctype is pyo.Param and not getattr(key.parent_component(), "mutable", True):
+    if key.ctype is pyo.Param and not getattr(key.parent_component(), "mutable", True):
         raise ModelError(f"'{key.name}' in {what} is an immutable Param, so {_IMMUTABLE}")
-    elif key.is_indexed():
+    if key.is_indexed():
         for member in key.values():
             yield from _expand(model, member, what, kinds)
     elif key.model() is not model.model():
@@ -85,6 +90,12 @@ def lineage(member: Component) -> list[Component]:
 
 def path_of(member: Component) -> Path:
     return tuple((link.parent_component().local_name, _index_of(link)) for link in lineage(member))
+
+
+def beside(path: Path, word: str, *indices: Label) -> Path:
+    """The path of a component that the reader adds for this one, as ``x_limit`` for ``x``."""
+    *above, (component, index) = path
+    return (*above, (f"{component}_{word}", (*index, *indices)))
 
 
 def _index_of(member: Component) -> tuple:

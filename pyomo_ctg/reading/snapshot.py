@@ -13,10 +13,10 @@ from pyomo.core.base.var import VarData
 from pyomo_ctg.errors import ModelError, listing
 from pyomo_ctg.multistage.expressions import evaluate, is_number, substitute
 from pyomo_ctg.multistage.loop import Trajectory
-from pyomo_ctg.multistage.stage import Path, Role, Symbol
+from pyomo_ctg.multistage.stage import Path, Role, RowKind, Symbol, fixing_name
 from pyomo_ctg.reading.flat import FlatModel, UncertainSeries
 from pyomo_ctg.reading.initial_data import holders_named
-from pyomo_ctg.reading.keys import path_of
+from pyomo_ctg.reading.keys import beside, path_of
 from pyomo_ctg.reading.source import Source, is_component, is_derivative
 from pyomo_ctg.types import Component, Expression
 
@@ -42,7 +42,6 @@ class Snapshot:
         indexing, is_sorted = source.index()
         self.flat = flat = FlatModel(source, indexing)
         self.symbols, self._members = flat.copies.symbols, flat.copies.members
-        self.variables = flat.copies.variables
         self._indexing, self._watched, self._source = indexing, set(watched), source
         self._data: dict[int, Component] = {}
         self._roles: dict[str, Role] = {}
@@ -56,10 +55,11 @@ class Snapshot:
             self._times_in_use[indexing.series_of(member)].add(indexing.time_of(member))
 
         self._declare_roles(source)
+        self._declare_parameters(source)
         self._declare_initial(source)
         for constraint in source.constraints:
             self._add_constraint(
-                constraint.name, path_of(constraint), *constraint.to_bounded_expression()
+                constraint.name, path_of(constraint), constraint.to_bounded_expression()
             )
         flat.set_cost(flat.sense * self._copy(source.objective.expr, "the cost"))
         self._copy_bounds()
@@ -103,6 +103,8 @@ class Snapshot:
                 summaries[id(members)] = UncertainSeries(series, self._named_in_part(members))
             flat.declared.uncertain.append(summaries[id(members)])
 
+    def _declare_parameters(self, source: Source) -> None:
+        flat, indexing = self.flat, self._indexing
         listed = source.parameters(indexing)
         parameters = [member for own in listed for member in own.members]
         ahead = {id(m) for own in listed if own.ranges is not None for m in own.members}
@@ -113,9 +115,7 @@ class Snapshot:
             if id(member) not in self._points:
                 self._declare(member, Role.PARAMETER)
         flat.series[Role.PARAMETER] = list(dict.fromkeys(map(self._series, parameters)))
-        for member in (*named[Role.STATE], *named[Role.INPUT]):
-            if indexing.time_of(member) == flat.timeline.grid[0]:
-                self._replace(member)
+        self._copy_first_values(source)
         for member in parameters:
             if id(member) in self._points and id(member) not in ahead:
                 self._check_point(member)
@@ -123,6 +123,12 @@ class Snapshot:
         for own in listed:
             if own.ranges is not None:
                 self._declare_forecast(own.members, own.ranges, parameters)
+
+    def _copy_first_values(self, source: Source) -> None:
+        """The first states and inputs get symbols even if no constraint reads them."""
+        for member in (*source.named[Role.STATE], *source.named[Role.INPUT]):
+            if self._indexing.time_of(member) == self.flat.timeline.grid[0]:
+                self._replace(member)
 
     def _declare_initial(self, source: Source) -> None:
         indexing, said, start = (
@@ -144,7 +150,7 @@ class Snapshot:
                     "Name the state's own first value, or a datum that has no other role."
                 )
             elif time is not None and own in self._free_series:
-                said.conditions.add(f"{member.name} (fixed)")
+                said.conditions.add(fixing_name(member.name))
             else:
                 self._watched.update([id(member)] if member.is_fixed() else [])
                 said.data[series] = self.flat.table.inside(self._replace(member))[0]
@@ -246,9 +252,15 @@ class Snapshot:
         return substitute(expression, self._replace)
 
     def _add_constraint(
-        self, name: str, path: Path, lower: Expression, body: Expression, upper: Expression
+        self,
+        name: str,
+        path: Path,
+        written: tuple[Expression, Expression, Expression],
+        kind: RowKind = RowKind.CONSTRAINT,
+        variable: Symbol | None = None,
     ) -> None:
-        equality, written = lower is upper, (lower, body, upper)
+        lower, body, upper = written
+        equality = lower is upper
         lower = -np.inf if lower is None else self._copy(lower, name)
         upper = np.inf if upper is None else self._copy(upper, name)
         body = self._copy(body, name)
@@ -266,7 +278,9 @@ class Snapshot:
         for side_path, side_body, low, high in sides:
             if not is_number(side_body):
                 if np.isfinite(low) or np.isfinite(high):
-                    self.flat.add_row(name, side_path, side_body, float(low), float(high))
+                    self.flat.add_row(
+                        name, side_path, side_body, float(low), float(high), kind, variable
+                    )
             elif max(low - side_body, side_body - high) <= _HOLDS * _size(written):
                 self.flat.account.set_aside[name] = "holds whatever is decided"
             else:
@@ -343,26 +357,30 @@ class Snapshot:
         """Copy bounds and fixings, which may bring in further symbols."""
         while self._pending:
             symbol, leaf = self._pending.popleft()
-            self.variables.append((symbol, leaf))
-            *above, (last, index) = symbol.path
+            self.flat.copies.variables.append((symbol, leaf))
             if leaf.fixed and not symbol.is_data and leaf.value is not None:
-                path = (*above, (f"{last}_fixed", index))
-                self._add_constraint(f"{symbol.name} (fixed)", path, leaf.value, leaf, leaf.value)
-            name = f"{symbol.name} (bounds)"
+                path, sides = beside(symbol.path, "fixed"), (leaf.value, leaf, leaf.value)
+                self._add_constraint(symbol.fixing_name, path, sides, RowKind.FIXING, symbol)
             if self._is_set_by_bounds(symbol, leaf):
-                path = (*above, (f"{last}_limit", index))
-                self._add_constraint(name, path, leaf.upper, leaf, leaf.upper)
+                self._add_bound(symbol, (leaf.upper, leaf, leaf.upper))
             for side, limit in (("lower", leaf.lower), ("upper", leaf.upper)):
-                copy = None if limit is None else self._copy(limit, name)
-                if copy is not None and self._is_constant(copy):
-                    setattr(symbol, side, float(pyo.value(limit)))
-                    if watched := set(self.flat.table.inside(copy)):
-                        self.flat.data.watched_bounds.append((symbol, side, copy, watched))
-                elif copy is not None and not symbol.is_data:
-                    # A limit that changes online or by branch: a row, not a bound.
-                    limits = (limit, leaf, None) if side == "lower" else (None, leaf, limit)
-                    self._add_constraint(name, (*above, (f"{last}_limit", index)), *limits)
-                    self.flat.data.moving_bounds[symbol, side] = pyo.value(limit)
+                if limit is not None:
+                    self._copy_bound(symbol, leaf, side, limit)
+
+    def _copy_bound(self, symbol: Symbol, leaf: VarData, side: str, limit: Expression) -> None:
+        copy = self._copy(limit, symbol.bounds_name)
+        if self._is_constant(copy):
+            setattr(symbol, side, float(pyo.value(limit)))
+            if watched := set(self.flat.table.inside(copy)):
+                self.flat.data.watched_bounds.append((symbol, side, copy, watched))
+        elif not symbol.is_data:
+            # A limit that changes online or by branch: a row, not a bound.
+            self._add_bound(symbol, (limit, leaf, None) if side == "lower" else (None, leaf, limit))
+            self.flat.data.moving_bounds[symbol, side] = pyo.value(limit)
+
+    def _add_bound(self, symbol: Symbol, sides: tuple[Expression, Expression, Expression]) -> None:
+        path = beside(symbol.path, "limit")
+        self._add_constraint(symbol.bounds_name, path, sides, RowKind.DATA_BOUND, symbol)
 
     def _is_set_by_bounds(self, symbol: Symbol, leaf: VarData) -> bool:
         """Whether both bounds of a first state are one datum, which is an initial condition."""

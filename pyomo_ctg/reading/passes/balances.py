@@ -12,7 +12,7 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 
 from pyomo_ctg.errors import listing
-from pyomo_ctg.multistage.stage import Role, Row, Symbol
+from pyomo_ctg.multistage.stage import Role, Row, RowKind, Symbol
 from pyomo_ctg.reading.flat import FlatModel
 from pyomo_ctg.reading.patterns import (
     by_latest_time,
@@ -128,7 +128,7 @@ def _is_given(flat: FlatModel, pairs: Pairs) -> bool:
     """Whether a state of the first period is given outright, besides having a balance."""
     return any(
         [s.role for s in row.symbols] == [Role.STATE]
-        and (row not in pairs or row.name.endswith("(fixed)"))
+        and (row not in pairs or row.kind is RowKind.FIXING)
         for row in by_latest_time(flat.equalities())[flat.timeline.points[0]]
     )
 

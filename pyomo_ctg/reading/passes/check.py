@@ -15,7 +15,7 @@ import pyomo.environ as pyo
 
 from pyomo_ctg.errors import ModelError, listing
 from pyomo_ctg.multistage.expressions import evaluate
-from pyomo_ctg.multistage.stage import Role, Row, Stage, Symbol, SymbolTable
+from pyomo_ctg.multistage.stage import Role, Row, Symbol, SymbolTable
 from pyomo_ctg.reading.findings import Found
 from pyomo_ctg.reading.flat import FlatModel
 from pyomo_ctg.reading.passes.base import reading_pass
@@ -29,45 +29,71 @@ Margin = tuple[float, float]  # by how much a limit holds, and the size of its r
 @reading_pass(needs=Found.EPIGRAPHS)
 def check_reading(flat: FlatModel) -> None:
     """Raise a ModelError that names the first component that the stages get wrong."""
-    source, stages = flat.source, flat.stages
-    _check_order(flat, stages)
-    point = complete(flat.table, _arbitrary_point(flat.table), flat.account.meanings)
-    symbols = flat.table.symbols
-
-    def in_stages(expression: Expression) -> Margin:
-        return evaluate(expression, lambda leaf: point[symbols[leaf.index()]])
-
-    def in_model(expression: Expression) -> Margin:
-        return evaluate(expression, lambda leaf: _value(leaf, flat.copies.symbols, point))
-
-    theirs, ours = (defaultdict[str, list[Margin]](list) for _ in range(2))
-    for name, limits in _conditions(flat):
-        theirs[name] += _margins(*(None if side is None else in_model(side) for side in limits))
-    for stage in (stage.as_written for stage in stages):
-        for symbol in stage.variables:
-            ours[f"{symbol.name} (bounds)"] += _margins(
-                (symbol.lower, 0.0), (point[symbol], 0.0), (symbol.upper, 0.0)
-            )
-        for row in stage.rows:
-            margins = _margins((row.lower, 0.0), in_stages(row.body), (row.upper, 0.0))
-            if not row.carries:
-                ours[row.name] += margins
-            elif not _is_among((0.0, 0.0), margins):
-                _refuse(f"'{row.name}' is not carried from step to step as it should be")
-    for name, margins in theirs.items():
-        is_kept = name in flat.account.set_aside or all(_is_among(m, ours[name]) for m in margins)
-        is_whole = all(_is_among(margin, margins) for margin in ours[name])
-        if not (
-            is_kept and (is_whole or (name.endswith("(bounds)") and name in flat.account.set_aside))
-        ):
-            _refuse(
-                f"the constraint '{name}' is {'another' if ours[name] else 'missing'} in the stages"
-            )
-    cost, size = in_model(source.objective.expr)
-    parts = [in_stages(stage.cost) for stage in stages]
+    _check_order(flat)
+    point = _Point(flat)
+    _check_limits(flat, point)
+    cost, size = point.in_model(flat.source.objective.expr)
+    parts = [point.in_stages(stage.cost) for stage in flat.stages]
     total = sum(value for value, _ in parts), sum(size for _, size in parts)
     if not _is_among((flat.sense * cost, size), [total]):
-        _refuse(f"the objective '{source.objective.name}' is another in the stages")
+        _refuse(f"the objective '{flat.source.objective.name}' is another in the stages")
+
+
+class _Point:
+    """Evaluates the expressions of both at the same values."""
+
+    def __init__(self, flat: FlatModel) -> None:
+        self._symbols, self._copies = flat.table.symbols, flat.copies.symbols
+        self._values = complete(flat.table, _arbitrary_point(flat.table), flat.account.meanings)
+
+    def in_stages(self, expression: Expression) -> Margin:
+        return evaluate(expression, lambda leaf: self._values[self._symbols[leaf.index()]])
+
+    def in_model(self, expression: Expression) -> Margin:
+        return evaluate(expression, self._value_of)
+
+    def of(self, symbol: Symbol) -> Margin:
+        return self._values[symbol], 0.0
+
+    def _value_of(self, leaf: Expression) -> float:
+        symbol = self._copies.get(id(leaf))
+        return pyo.value(leaf) if symbol is None else self._values[symbol]
+
+
+def _check_limits(flat: FlatModel, point: _Point) -> None:
+    """Each of the user's limits is kept or accounted for, and the stages add none to it."""
+    theirs, ours = _margins_in_model(flat, point), _margins_in_stages(flat, point)
+    set_aside = flat.account.set_aside.keys()
+    # Of a variable's bounds, one side may be left out and the other be rewritten.
+    loose = set_aside & {symbol.bounds_name for symbol, _ in flat.copies.variables}
+    for name, margins in theirs.items():
+        is_kept = name in set_aside or all(_is_among(margin, ours[name]) for margin in margins)
+        is_whole = name in loose or all(_is_among(margin, margins) for margin in ours[name])
+        if not (is_kept and is_whole):
+            fault = "another" if ours[name] else "missing"
+            _refuse(f"the constraint '{name}' is {fault} in the stages")
+
+
+def _margins_in_model(flat: FlatModel, point: _Point) -> dict[str, list[Margin]]:
+    found = defaultdict[str, list[Margin]](list)
+    for name, sides in _conditions(flat):
+        found[name] += _margins(*(None if side is None else point.in_model(side) for side in sides))
+    return found
+
+
+def _margins_in_stages(flat: FlatModel, point: _Point) -> dict[str, list[Margin]]:
+    found = defaultdict[str, list[Margin]](list)
+    for stage in (stage.as_written for stage in flat.stages):
+        for symbol in stage.variables:
+            margins = _margins((symbol.lower, 0.0), point.of(symbol), (symbol.upper, 0.0))
+            found[symbol.bounds_name] += margins
+        for row in stage.rows:
+            margins = _margins((row.lower, 0.0), point.in_stages(row.body), (row.upper, 0.0))
+            if not row.carries:
+                found[row.name] += margins
+            elif not _is_among((0.0, 0.0), margins):
+                _refuse(f"'{row.name}' is not carried from step to step as it should be")
+    return found
 
 
 def _refuse(fault: str) -> NoReturn:
@@ -77,16 +103,16 @@ def _refuse(fault: str) -> NoReturn:
     )
 
 
-def _check_order(flat: FlatModel, stages: Sequence[Stage]) -> None:
+def _check_order(flat: FlatModel) -> None:
     """No stage reads what it does not have, and no state waits for a later decision."""
-    for step, stage in enumerate(stages):
+    for step, stage in enumerate(flat.stages):
         known = {*stage.incoming, *stage.variables, *stage.branches.symbols}
         parts = [(row.name, row.symbols) for row in stage.rows]
         for name, symbols in [*parts, ("the cost", flat.table.inside(stage.cost))]:
             if not known.issuperset(symbols):
                 unknown = listing(symbol.name for symbol in symbols if symbol not in known)
                 _refuse(f"'{name}' reads {unknown} in step {step}, where it is not known")
-    equations = [row for stage in stages for row in stage.rows if row.is_equality]
+    equations = [row for stage in flat.stages for row in stage.rows if row.is_equality]
     settled = {s for row in equations for s in row.symbols if s.step == _step(row)}
     for row in (row for row in equations if not row.carries):
         states = [symbol for symbol in row.symbols if symbol.role is Role.STATE]
@@ -131,10 +157,6 @@ def complete(
     return found
 
 
-def _value(leaf: Expression, symbols: Mapping[int, Symbol], point: Mapping[Symbol, float]) -> float:
-    return point[symbols[id(leaf)]] if id(leaf) in symbols else pyo.value(leaf)
-
-
 def _conditions(flat: FlatModel) -> Iterator[tuple[str, tuple]]:
     """The user's constraints, bounds and fixings, each as its lower limit, body and upper limit."""
     for constraint in flat.source.constraints:
@@ -142,9 +164,9 @@ def _conditions(flat: FlatModel) -> Iterator[tuple[str, tuple]]:
     in_stages = {symbol for stage in flat.stages for symbol in stage.variables}
     for symbol, variable in flat.copies.variables:
         if symbol in in_stages or (symbol in flat.account.meanings and not symbol.is_data):
-            yield f"{symbol.name} (bounds)", (variable.lower, variable, variable.upper)
+            yield symbol.bounds_name, (variable.lower, variable, variable.upper)
             if variable.fixed and variable.value is not None:
-                yield f"{symbol.name} (fixed)", (variable.value, variable, variable.value)
+                yield symbol.fixing_name, (variable.value, variable, variable.value)
 
 
 def _margins(lower: Margin | None, body: Margin | None, upper: Margin | None) -> list[Margin]:

@@ -10,7 +10,7 @@ from pyomo.core.util import quicksum
 from pyomo.repn import generate_standard_repn
 
 from pyomo_ctg.multistage.expressions import degree, hessian, is_semidefinite, linear_coefficient
-from pyomo_ctg.multistage.stage import Role, Row, Stage, Symbol, SymbolTable, Term
+from pyomo_ctg.multistage.stage import Role, Row, RowKind, Stage, Symbol, SymbolTable, Term
 from pyomo_ctg.reading.findings import Found
 from pyomo_ctg.reading.flat import FlatModel, Part
 from pyomo_ctg.reading.passes.base import reading_pass
@@ -91,16 +91,14 @@ def _cost_definitions(
 
 def _bound_rows(flat: FlatModel, symbol: Symbol, value: Expression) -> list[Row]:
     """The bounds of a variable that was written out, unless its definition implies them."""
-    name = f"{symbol.name} (bounds)"
+    name = symbol.bounds_name
     lower = -np.inf if symbol.lower == -np.inf or _least(value) >= symbol.lower else symbol.lower
     upper = np.inf if symbol.upper == np.inf or -_least(-value) <= symbol.upper else symbol.upper
     if (lower, upper) != (symbol.lower, symbol.upper):
         flat.account.set_aside[name] = "follows from the definition"
     if np.isinf([lower, upper]).all():
         return []
-    row = flat.add_row(name, symbol.path, value, lower, upper)
-    row.bounded = symbol
-    return [row]
+    return [flat.add_row(name, symbol.path, value, lower, upper, RowKind.COST_BOUNDS, symbol)]
 
 
 def _least(expression: Expression) -> float:

@@ -12,7 +12,7 @@ import numpy as np
 
 from pyomo_ctg.errors import ModelError, listing
 from pyomo_ctg.multistage.expressions import linear_coefficient
-from pyomo_ctg.multistage.stage import Role, Row, Symbol
+from pyomo_ctg.multistage.stage import Role, Row, RowKind, Symbol
 from pyomo_ctg.multistage.structure import clusters, determine, rank
 from pyomo_ctg.reading.findings import Found
 from pyomo_ctg.reading.flat import INITIAL_CONDITION, MEASURED, FlatModel, Holder
@@ -65,7 +65,7 @@ def release_initial_state(flat: FlatModel) -> None:
     flat.measured = measured | set(states)
     limits = [row for row in flat.rows if not row.is_equality and row.unknowns]
     flat.set_aside({row for row in limits if flat.measured.issuperset(row.unknowns)}, MEASURED)
-    flat.account.set_aside |= {f"{symbol.name} (bounds)": MEASURED for symbol in flat.measured}
+    flat.account.set_aside |= {symbol.bounds_name: MEASURED for symbol in flat.measured}
 
 
 def _others(rows: Sequence[Row], states: Sequence[Symbol]) -> list[Symbol]:
@@ -144,7 +144,7 @@ def _giving_way(
 
     claims = _claims(flat, doubtful, states)
     one, other = (keeping_first(sorted(doubtful[::way], key=claims.__getitem__)) for way in (1, -1))
-    if tie := sorted(row.name.removesuffix(" (fixed)") for row in one ^ other):
+    if tie := sorted(map(_users_name, one ^ other)):
         raise ModelError(
             f"The measured state takes the place of some of {listing(tie)}, but the model does not "
             f"show which. Name those, as in initial={{'{states[0].series}': '{tie[0]}'}}, or add "
@@ -194,9 +194,14 @@ def _record_holders(
         )
 
 
+def _users_name(row: Row) -> str:
+    """What stands for a condition in ``initial``."""
+    return row.variable.name if row.variable and row.kind is RowKind.FIXING else row.name
+
+
 def _describe(flat: FlatModel, row: Row) -> str:
-    if row.name.endswith(" (fixed)"):
-        return f"the fixed Var '{row.name.removesuffix(' (fixed)')}'"
+    if row.kind is RowKind.FIXING:
+        return f"the fixed Var '{_users_name(row)}'"
     data = listing(datum.name for datum in flat.data.scalars.get(row.name, {}).values())
     return f"the constraint '{row.name}'" + (f", from {data}" if data else "")
 

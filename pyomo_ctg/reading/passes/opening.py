@@ -12,9 +12,10 @@ import pyomo.environ as pyo
 
 from pyomo_ctg.errors import ModelError, listing
 from pyomo_ctg.multistage.expressions import is_number, leaves
-from pyomo_ctg.multistage.stage import Role, Row, Symbol
+from pyomo_ctg.multistage.stage import Role, Row, RowKind, Symbol
 from pyomo_ctg.reading.findings import Found
 from pyomo_ctg.reading.flat import INITIAL_CONDITION, FlatModel, Holder, name_of
+from pyomo_ctg.reading.keys import beside
 from pyomo_ctg.reading.passes.balances import (
     WAY_OUT,
     Pairs,
@@ -212,11 +213,11 @@ def _follow(flat: FlatModel, state: Symbol, datum: Symbol) -> None:
     _hold(flat, state, datum, None)
     for variable, side, limit, symbols in flat.data.watched_bounds:
         if datum in symbols and variable is not state:
-            sign, (*above, (last, index)) = 1 if side == "upper" else -1, variable.path
+            sign, path = 1 if side == "upper" else -1, beside(variable.path, "limit", side)
             flat.data.moving_bounds[variable, side] = getattr(variable, side)
             setattr(variable, side, sign * np.inf)
-            path, body = (*above, (f"{last}_limit", (*index, side))), variable.placeholder - limit
-            flat.add_row(f"{variable.name} (bounds)", path, sign * body, -np.inf, 0.0)
+            name, body = variable.bounds_name, sign * (variable.placeholder - limit)
+            flat.add_row(name, path, body, -np.inf, 0.0, RowKind.DATA_BOUND, variable)
             symbols.clear()  # the row now stands for it, also for other data in it
     for part in flat.uses()[datum]:
         flat.rewrite(part, flat.table.fill(part.body, {datum: state.placeholder}))
@@ -278,9 +279,7 @@ def _warn_of_converted_data(flat: FlatModel, pairs: Pairs, states: Holders) -> N
         own = [states[symbol.series] for symbol in row.symbols if symbol.series in states]
         for datum in (symbol for symbol in row.symbols if own and symbol in flat.data.watched):
             readers = [name_of(part) for part in uses[datum] if part not in pairs]
-            readers += [
-                f"{v.name} (bounds)" for v, *_, data in flat.data.watched_bounds if datum in data
-            ]
+            readers += [v.bounds_name for v, *_, data in flat.data.watched_bounds if datum in data]
             if readers and not _is_plant_data(flat, flat.data.watched[datum]):
                 _warn_of_kept_value(flat, datum.name, own[0], row, readers)
 

@@ -11,6 +11,7 @@ from pyomo_ctg.errors import listing
 from pyomo_ctg.multistage.stage import Role, Row, Symbol
 from pyomo_ctg.reading.findings import Found
 from pyomo_ctg.reading.flat import FlatModel, Part
+from pyomo_ctg.reading.keys import beside
 from pyomo_ctg.reading.passes.base import reading_pass
 from pyomo_ctg.reading.passes.schedule import last_step_of
 from pyomo_ctg.reading.passes.softening import relaxing_direction
@@ -53,10 +54,9 @@ def place_peaks(flat: FlatModel) -> None:
 
 def _carry(flat: FlatModel, peak: Symbol, direction: int, by_step: dict[int, list[Part]]) -> None:
     """Give each step the peak so far, which is at least that of the step before."""
-    *above, (component, index) = peak.path
     copies = []
     for step in sorted(by_step)[:-1]:
-        path, name = (*above, (f"{component}_so_far", (*index, step))), f"{peak.name} so far"
+        path, name = beside(peak.path, "so_far", step), f"{peak.name} so far"
         copy = dataclasses.replace(
             peak, name=name, series=name, path=path, step=step, integer=False
         )
@@ -65,6 +65,6 @@ def _carry(flat: FlatModel, peak: Symbol, direction: int, by_step: dict[int, lis
         for part in by_step[step]:
             flat.rewrite(part, flat.table.fill(part.body, {peak: copy.placeholder}))
     for earlier, later in zip(copies, [*copies[1:], peak]):
-        path = (*above, (f"{component}_carry", (*index, later.step)))
+        path = beside(peak.path, "carry", later.step)
         body = direction * (earlier.placeholder - later.placeholder)
         flat.add_row(f"{peak.name} so far", path, body, -np.inf, 0.0).carries = True

@@ -12,7 +12,7 @@ from collections.abc import Iterator
 
 from pyomo_ctg.errors import listing
 from pyomo_ctg.multistage.expressions import degree
-from pyomo_ctg.multistage.stage import Role, Row, Symbol
+from pyomo_ctg.multistage.stage import Role, Row, RowKind, Symbol
 from pyomo_ctg.reading.findings import Found
 from pyomo_ctg.reading.flat import FlatModel, Part
 from pyomo_ctg.reading.passes.base import reading_pass
@@ -61,7 +61,8 @@ def _caps(flat: FlatModel, row: Row) -> Iterator[tuple[Symbol, int]]:
 
 def _signs(flat: FlatModel, row: Row) -> Iterator[tuple[Symbol, int]]:
     """The variable that a row keeps from passing zero, and the side: -1 for its lower limit."""
-    symbol, zero = row.bounded, 0.0
+    is_its_value = row.kind in (RowKind.SOFT_BOUNDS, RowKind.COST_BOUNDS)
+    symbol, zero = row.variable if is_its_value else None, 0.0
     if symbol is None and len(row.symbols) == len(row.unknowns) == 1 and degree(row.body) == 1:
         (symbol,) = row.symbols
         zero = flat.table.evaluate(row.body, {symbol: 0.0})

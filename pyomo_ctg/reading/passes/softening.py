@@ -9,10 +9,11 @@ from collections.abc import Iterable
 import numpy as np
 
 from pyomo_ctg.multistage.expressions import degree, linear_coefficient
-from pyomo_ctg.multistage.stage import Role, Row, Symbol
+from pyomo_ctg.multistage.stage import Role, Row, RowKind, Symbol
 from pyomo_ctg.multistage.structure import determine
 from pyomo_ctg.reading.findings import Found
 from pyomo_ctg.reading.flat import FlatModel, Part
+from pyomo_ctg.reading.keys import beside
 from pyomo_ctg.reading.passes.base import reading_pass
 
 
@@ -67,11 +68,14 @@ def soften(flat: FlatModel) -> None:
             symbol in outputs and symbol not in on_inputs
         )
         if is_limited and uses[symbol] and np.isfinite([symbol.lower, symbol.upper]).any():
-            *above, (last, index) = symbol.path
-            name, path = f"{symbol.name} (bounds)", (*above, (f"{last}_bounds", index))
-            row = flat.add_row(name, path, symbol.placeholder, symbol.lower, symbol.upper)
-            row.soft, row.bounded = True, symbol
-            symbol.lower, symbol.upper = -np.inf, np.inf
+            _soften_bounds(flat, symbol)
+
+
+def _soften_bounds(flat: FlatModel, symbol: Symbol) -> None:
+    name, path = symbol.bounds_name, beside(symbol.path, "bounds")
+    limits = symbol.lower, symbol.upper
+    flat.add_row(name, path, symbol.placeholder, *limits, RowKind.SOFT_BOUNDS, symbol).soft = True
+    symbol.lower, symbol.upper = -np.inf, np.inf
 
 
 def _functions_of_inputs(rows: list[Row], outputs: set[Symbol]) -> set[Symbol]:
