@@ -211,18 +211,6 @@ class Row:
         return family_of(self.path)
 
 
-@dataclass(eq=False)
-class Term:
-    """One additive part of the cost, to be minimised."""
-
-    body: Expression
-    symbols: list[Symbol]
-
-    @property
-    def unknowns(self) -> list[Symbol]:
-        return [symbol for symbol in self.symbols if not symbol.is_data]
-
-
 @dataclass(frozen=True)
 class Implied:
     """Variables at a cut that the states determine, and the equations that do it."""

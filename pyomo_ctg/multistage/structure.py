@@ -5,13 +5,14 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 from pyomo.contrib.incidence_analysis.triangularize import block_triangularize
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components, maximum_bipartite_matching
 
-from pyomo_ctg.multistage.stage import Row, Symbol, Term
+from pyomo_ctg.multistage.stage import Row, Symbol
 
 
 @dataclass
@@ -60,7 +61,11 @@ def solution_order(
     ]
 
 
-def clusters(parts: Sequence[Row | Term], symbols: Sequence[Symbol]) -> list[list[Symbol]]:
+class HasSymbols(Protocol):
+    symbols: list[Symbol]
+
+
+def clusters(parts: Sequence[HasSymbols], symbols: Sequence[Symbol]) -> list[list[Symbol]]:
     """The symbols, grouped where a chain of rows or terms links them."""
     if not symbols:
         return []
@@ -71,7 +76,7 @@ def clusters(parts: Sequence[Row | Term], symbols: Sequence[Symbol]) -> list[lis
     return list(groups.values())
 
 
-def incidence(parts: Sequence[Row | Term], symbols: Sequence[Symbol]) -> sparse.csr_matrix:
+def incidence(parts: Sequence[HasSymbols], symbols: Sequence[Symbol]) -> sparse.csr_matrix:
     column = {symbol: j for j, symbol in enumerate(symbols)}
     pairs = [(i, column[s]) for i, part in enumerate(parts) for s in part.symbols if s in column]
     rows, columns = np.array(pairs, dtype=int).reshape(-1, 2).T

@@ -9,18 +9,34 @@ from dataclasses import dataclass, field
 from pyomo_ctg.errors import ModelWarning
 from pyomo_ctg.multistage.expressions import additive_terms
 from pyomo_ctg.multistage.loop import ClosedLoop, Trajectory
-from pyomo_ctg.multistage.stage import Path, Role, Row, RowKind, Stage, Symbol, SymbolTable, Term
+from pyomo_ctg.multistage.stage import Path, Role, Row, RowKind, Stage, Symbol, SymbolTable
 from pyomo_ctg.reading.findings import Found, History, Outcomes, Ranges
 from pyomo_ctg.reading.indexing import Indexing
-from pyomo_ctg.reading.source import Request, Source
+from pyomo_ctg.reading.source import Request, SourceModel
 from pyomo_ctg.reading.timeline import Timeline
 from pyomo_ctg.types import Component, Expression
 
-Part = Row | Term
+COST = "the cost"  # its name among those of the rows
 
 # Reasons to set a row aside that the check of a reading has to know.
 INITIAL_CONDITION = "gives way to the measured state"
 MEASURED = "limits only what is measured"
+
+
+@dataclass(eq=False)
+class Summand:
+    """One term of a sum. As a Part, it is one of the cost, to be minimised."""
+
+    body: Expression
+    symbols: list[Symbol]
+
+    @property
+    def unknowns(self) -> list[Symbol]:
+        return [symbol for symbol in self.symbols if not symbol.is_data]
+
+
+Part = Row | Summand
+Uses = dict[Symbol, list[Part]]
 
 
 @dataclass(frozen=True)
@@ -118,7 +134,7 @@ class FlatModel:
     """Rows and cost terms over symbols, and what the passes have found out about them."""
 
     # From the snapshot: where the model came from.
-    source: Source
+    source: SourceModel
     indexing: Indexing
     series: dict[Role, list[str]] = field(default_factory=dict)  # in the user's order
     declared: Declared = field(default_factory=Declared)
@@ -128,7 +144,7 @@ class FlatModel:
     # The model itself, which any pass may edit, and the record of those edits.
     table: SymbolTable = field(default_factory=SymbolTable)
     rows: list[Row] = field(default_factory=list)
-    terms: list[Term] = field(default_factory=list)
+    terms: list[Summand] = field(default_factory=list)
     account: Account = field(default_factory=Account)
     found: Found = Found.NOTHING
 
@@ -183,8 +199,8 @@ class FlatModel:
     def set_cost(self, cost: Expression) -> None:
         self.terms = self.split(cost)
 
-    def split(self, cost: Expression) -> list[Term]:
-        return [Term(term, self.table.inside(term)) for term in additive_terms(cost)]
+    def split(self, cost: Expression) -> list[Summand]:
+        return [Summand(term, self.table.inside(term)) for term in additive_terms(cost)]
 
     def rewrite(self, part: Part, body: Expression) -> None:
         part.body, part.symbols = body, self.table.inside(body)
@@ -206,9 +222,9 @@ class FlatModel:
     def parts(self) -> list[Part]:
         return [*self.rows, *self.terms]
 
-    def uses(self) -> dict[Symbol, list[Part]]:
+    def uses(self) -> Uses:
         """The rows and cost terms in which each symbol appears."""
-        found: dict[Symbol, list[Part]] = defaultdict(list)
+        found: Uses = defaultdict(list)
         for part in self.parts():
             for symbol in part.symbols:
                 found[symbol].append(part)
@@ -217,4 +233,4 @@ class FlatModel:
 
 def name_of(part: Part) -> str:
     """The component that a part comes from."""
-    return part.family if isinstance(part, Row) else "the cost"
+    return part.family if isinstance(part, Row) else COST

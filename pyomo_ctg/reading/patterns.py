@@ -69,32 +69,35 @@ def counterpart(part: Part, candidates: Sequence[Part]) -> Part | None:
 
 def horizon_sums(flat: FlatModel) -> set[Row]:
     """Equations over several times that do not recur, such as a total or a closing condition."""
-    uses, shapes, found = flat.uses(), Counter[Hashable](), set()
     spanning = {
         row: frozenset(s.series for s in timed(row))
         for row in flat.equalities()
         if len(set(times_of(row))) > 1
     }
-    shapes.update(spanning.values())
-    timeline = flat.timeline
-    for row, shape in spanning.items():
-        roles = {symbol.role for symbol in row.symbols if symbol.time is not None}
-        if any(defines(row, symbol, uses[symbol]) for symbol in row.unknowns):
-            found.add(row)
-        elif shapes[shape] == 1 and timeline.horizon > 1 and not timeline.continuous:
-            width = -min(offset for _, offset in slots_of(flat, row).values())
-            # In a short horizon, only the last balance may reach back to no opening data.
-            is_last = any(
-                (other.family, current_series(other)) == (row.family, current_series(row))
-                and own < shape
-                and _most_members(other) + 1 == _most_members(row)
-                for other, own in spanning.items()
-            )
-            is_sum = (_most_members(row) > 2 and not is_last) or len(shape) == 1
-            moves_state = Role.STATE in roles and (width < 2 or not is_sum)
-            if roles & {Role.STATE, Role.OTHER} and not moves_state:
-                found.add(row)
-    return found
+    uses, counts = flat.uses(), Counter(spanning.values())
+    can_recur = flat.timeline.horizon > 1 and not flat.timeline.continuous
+    return {
+        row
+        for row, series in spanning.items()
+        if any(defines(row, symbol, uses[symbol]) for symbol in row.unknowns)
+        or (can_recur and counts[series] == 1 and _is_total(flat, row, spanning))
+    }
+
+
+def _is_total(flat: FlatModel, row: Row, spanning: Mapping[Row, frozenset[str]]) -> bool:
+    """Whether an equation that has no like is a total, and neither a balance nor a hold."""
+    roles = {symbol.role for symbol in row.symbols if symbol.time is not None}
+    if Role.STATE not in roles:
+        return Role.OTHER in roles
+    # In a short horizon, only the last balance may reach back to no opening data.
+    is_last_balance = any(
+        (other.family, current_series(other)) == (row.family, current_series(row))
+        and series < spanning[row]
+        and _most_members(other) + 1 == _most_members(row)
+        for other, series in spanning.items()
+    )
+    is_sum = (_most_members(row) > 2 and not is_last_balance) or len(spanning[row]) == 1
+    return is_sum and min(offset for _, offset in slots_of(flat, row).values()) < -1
 
 
 def _most_members(row: Row) -> int:
@@ -113,6 +116,12 @@ def sample_value(symbol: Symbol, slot: Hashable, typical: Mapping[str, float]) -
     """A value near the model's own that depends only on the slot, so that like parts agree."""
     spread = zlib.crc32(repr(slot).encode()) / 2**32
     return typical.get(symbol.series, 1.0) * (1 + spread / 10)
+
+
+def value_at_sample(flat: FlatModel, part: Part, typical: Mapping[str, float]) -> float:
+    slots = slots_of(flat, part)
+    point = {s: sample_value(s, slots.get(s, s.series), typical) for s in part.symbols}
+    return flat.table.evaluate(part.body, point)
 
 
 def typical_values(flat: FlatModel) -> dict[str, float]:

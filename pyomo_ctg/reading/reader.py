@@ -40,7 +40,7 @@ from pyomo_ctg.reading.passes.base import Pass
 from pyomo_ctg.reading.passes.independence import TiedStatesError
 from pyomo_ctg.reading.scales import with_added_variables
 from pyomo_ctg.reading.snapshot import Snapshot
-from pyomo_ctg.reading.source import Request, Source
+from pyomo_ctg.reading.source import Request, SourceModel
 
 # Each pass declares what it needs, what it finds and what it must precede, and raises an error if
 # it is run out of turn. The comments here say why.
@@ -107,7 +107,7 @@ class Reading:
 def read(request: Request) -> Reading:
     """The stages, checked against the model, with an account of how they came about."""
     try:
-        flat = run_passes(Source(request), PASSES)
+        flat = run_passes(flatten(SourceModel(request)), PASSES)
     except TiedStatesError as error:
         if request.states is not None or not error.independent:
             raise
@@ -118,12 +118,17 @@ def read(request: Request) -> Reading:
     return Reading(assemble(flat), original, copies.bounds, flat.account)
 
 
-def run_passes(source: Source, passes: Iterable[Pass]) -> FlatModel:
+def flatten(source: SourceModel) -> FlatModel:
+    """The model over symbols, before any pass."""
     flat = Snapshot(source).flat
     # Only a first copy shows which data may hold a state. In a second they stay symbols.
     if watched := opening.data_to_watch(flat):
         flat = Snapshot(source, watched).flat
     flat.data.varying = source.varying_data(flat.indexing)
+    return flat
+
+
+def run_passes(flat: FlatModel, passes: Iterable[Pass]) -> FlatModel:
     for run in passes:
         run(flat)
     return flat

@@ -16,9 +16,9 @@ from scipy.sparse.csgraph import connected_components
 
 from pyomo_ctg.multistage.expressions import degree, hessian
 from pyomo_ctg.multistage.regions import Box
-from pyomo_ctg.multistage.stage import Role, Row, Symbol, Term
+from pyomo_ctg.multistage.stage import Role, Row, Symbol
 from pyomo_ctg.multistage.units import TIGHT, Units, balancing_sizes, filled
-from pyomo_ctg.reading.flat import FlatModel, Part
+from pyomo_ctg.reading.flat import FlatModel, Part, Summand
 
 # Ratios of a bound to all that moves its variable.
 _SUSPECT = 1e5  # from here on it is still a region, but with a warning
@@ -86,7 +86,7 @@ def with_added_variables(flat: FlatModel, units: Units) -> Units:
     """A variable that a pass has added moves as what it stands for does."""
     spans = dict(units.spans)
     for symbol, meaning in flat.account.meanings.items():
-        term = Term(meaning, flat.table.inside(meaning))
+        term = Summand(meaning, flat.table.inside(meaning))
         if symbol.series not in spans and all(s.series in spans for s in term.symbols):
             spans[symbol.series] = 0.0, _change(flat, term, spans) or 1.0
     return dataclasses.replace(units, spans=spans)

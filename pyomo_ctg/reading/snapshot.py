@@ -14,10 +14,10 @@ from pyomo_ctg.errors import ModelError, listing
 from pyomo_ctg.multistage.expressions import evaluate, is_number, substitute
 from pyomo_ctg.multistage.loop import Trajectory
 from pyomo_ctg.multistage.stage import Path, Role, RowKind, Symbol, fixing_name
-from pyomo_ctg.reading.flat import FlatModel, UncertainSeries
+from pyomo_ctg.reading.flat import COST, FlatModel, UncertainSeries
 from pyomo_ctg.reading.initial_data import holders_named
 from pyomo_ctg.reading.keys import beside, path_of
-from pyomo_ctg.reading.source import Source, is_component, is_derivative
+from pyomo_ctg.reading.source import SourceModel, is_component, is_derivative
 from pyomo_ctg.types import Component, Expression
 
 _HOLDS = 1e-6  # of its numbers, by which a constraint between constants may be off
@@ -38,7 +38,7 @@ class Snapshot:
     ``watched`` stay symbols, so that a pass can find out what they stand for.
     """
 
-    def __init__(self, source: Source, watched: Collection[int] = ()) -> None:
+    def __init__(self, source: SourceModel, watched: Collection[int] = ()) -> None:
         indexing, is_sorted = source.index()
         self.flat = flat = FlatModel(source, indexing)
         self.symbols, self._members = flat.copies.symbols, flat.copies.members
@@ -61,7 +61,7 @@ class Snapshot:
             self._add_constraint(
                 constraint.name, path_of(constraint), constraint.to_bounded_expression()
             )
-        flat.set_cost(flat.sense * self._copy(source.objective.expr, "the cost"))
+        flat.set_cost(flat.sense * self._copy(source.objective.expr, COST))
         self._copy_bounds()
         holdups = set(map(indexing.series_of, source.differential))
         for symbol in flat.table.symbols:
@@ -74,7 +74,7 @@ class Snapshot:
         self._note_time(source, is_sorted)
         flat.copies.bounds = {s: (s.lower, s.upper) for s in flat.table.symbols if not s.is_data}
 
-    def _note_time(self, source: Source, is_sorted: bool) -> None:
+    def _note_time(self, source: SourceModel, is_sorted: bool) -> None:
         flat, name = self.flat, getattr(source.time, "name", "time")
         if source.skipped:
             first = flat.timeline.labels[flat.timeline.points[0]]
@@ -90,7 +90,7 @@ class Snapshot:
                 f"each entry of {listing(self._indexing.blocks)} is set when it first acts"
             )
 
-    def _declare_roles(self, source: Source) -> None:
+    def _declare_roles(self, source: SourceModel) -> None:
         flat, indexing, named = self.flat, self._indexing, source.named
         for role in (Role.STATE, Role.INPUT, Role.UNCERTAIN):
             flat.series[role] = list(dict.fromkeys(map(indexing.series_of, named[role])))
@@ -103,7 +103,7 @@ class Snapshot:
                 summaries[id(members)] = UncertainSeries(series, self._named_in_part(members))
             flat.declared.uncertain.append(summaries[id(members)])
 
-    def _declare_parameters(self, source: Source) -> None:
+    def _declare_parameters(self, source: SourceModel) -> None:
         flat, indexing = self.flat, self._indexing
         listed = source.parameters(indexing)
         parameters = [member for own in listed for member in own.members]
@@ -124,13 +124,13 @@ class Snapshot:
             if own.ranges is not None:
                 self._declare_forecast(own.members, own.ranges, parameters)
 
-    def _copy_first_values(self, source: Source) -> None:
+    def _copy_first_values(self, source: SourceModel) -> None:
         """The first states and inputs get symbols even if no constraint reads them."""
         for member in (*source.named[Role.STATE], *source.named[Role.INPUT]):
             if self._indexing.time_of(member) == self.flat.timeline.grid[0]:
                 self._replace(member)
 
-    def _declare_initial(self, source: Source) -> None:
+    def _declare_initial(self, source: SourceModel) -> None:
         indexing, said, start = (
             self._indexing,
             self.flat.declared.initial,
@@ -193,7 +193,7 @@ class Snapshot:
             if self._times_in_use[series] - own - {None}
         }
 
-    def _varying_points(self, source: Source) -> set[int]:
+    def _varying_points(self, source: SourceModel) -> set[int]:
         """Parameters that are listed point by point, and differ from one time to the next."""
         listed = defaultdict(list)
         for member in source.single_parameters:

@@ -66,7 +66,7 @@ class Request:
         return any(outcome is not None and len(outcome.values) > 1 for outcome in outcomes)
 
 
-class Source:
+class SourceModel:
     """The active constraints and objective, and the scalars that the request names."""
 
     def __init__(self, request: Request) -> None:
@@ -183,31 +183,18 @@ class Source:
 
     def varying_data(self, indexing: Indexing) -> list[str]:
         """The Params that differ from one time to another. Pyomo folds in an immutable one."""
-        found, timeline = [], indexing.timeline
+        timeline = indexing.timeline
         followed = {
             id(m) for key, own in self._parameters if isinstance(key, Forecast) for m in own
         }
-        for component in self.request.model.component_objects(pyo.Param):
-            values: dict[tuple, dict[Label, Real]] = defaultdict(dict)
-            for index, member in component.sparse_items() if component.is_indexed() else ():
-                key = index if isinstance(index, tuple) else (index,)
-                for start in range(len(key) - timeline.width + 1):
-                    label = (
-                        key[start] if timeline.width == 1 else key[start : start + timeline.width]
-                    )
-                    value = getattr(member, "_value", member)
-                    if (
-                        timeline.holds(label)
-                        and isinstance(value, Real)
-                        and id(member) not in followed
-                    ):
-                        values[start, key[:start], key[start + timeline.width :]][label] = value
+        return [
+            component.name
+            for component in self.request.model.component_objects(pyo.Param)
             if any(
-                len(own) >= timeline.horizon and len(set(own.values())) > 1
-                for own in values.values()
-            ):
-                found.append(component.name)
-        return found
+                len(values) >= timeline.horizon and len(set(values)) > 1
+                for values in _values_over_time(component, timeline, followed)
+            )
+        ]
 
     def _evidence(self, indexing: Indexing) -> tuple[int, bool]:
         """For one order of time: the equations that link neighbours, and a given first state.
@@ -224,6 +211,21 @@ class Source:
             pinned += own if sum(not member.is_fixed() for member in use.members) == 1 else []
         is_reversed = self.orders[0] == self.orders[1][::-1]
         return links, is_reversed and timeline.points[0] in map(indexing.time_of, pinned)
+
+
+def _values_over_time(param: pyo.Param, timeline: Timeline, skipped: set[int]) -> list[list[Real]]:
+    """The values of each series of a Param, for each place in its index at which time may stand."""
+    found: dict[tuple, list[Real]] = defaultdict(list)
+    for index, member in param.sparse_items() if param.is_indexed() else ():
+        value = getattr(member, "_value", member)
+        if not isinstance(value, Real) or id(member) in skipped:
+            continue
+        key = index if isinstance(index, tuple) else (index,)
+        for start in range(len(key) - timeline.width + 1):
+            stop = start + timeline.width
+            if timeline.holds(key[start] if timeline.width == 1 else key[start:stop]):
+                found[start, key[:start], key[stop:]].append(value)
+    return list(found.values())
 
 
 def _within(indexing: Indexing, members: list[Component], in_use: set[int]) -> list[Component]:

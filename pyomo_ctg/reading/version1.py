@@ -16,8 +16,8 @@ from pyomo_ctg.reading.flat import FlatModel
 from pyomo_ctg.reading.original import Original
 from pyomo_ctg.reading.passes import scalar_data, sums, totals
 from pyomo_ctg.reading.passes.base import Edit, Pass
-from pyomo_ctg.reading.reader import PASSES, assemble, run_passes
-from pyomo_ctg.reading.source import Source
+from pyomo_ctg.reading.reader import PASSES, assemble, flatten, run_passes
+from pyomo_ctg.reading.source import SourceModel
 
 
 class Version1Reading:
@@ -36,16 +36,16 @@ class Version1Reading:
         except (ModelError, ImportError):
             return None  # the Problem was pickled, and its model cannot be had here
         # Version 1 timed blocks and totals wrongly. That did no harm where nothing branches.
-        source = Source(request) if request.branches else _WithoutBlocks(request)
+        source = SourceModel(request) if request.branches else _WithoutBlocks(request)
         edits = _EDITS if request.branches else _EDITS | {totals.find_totals: _find_no_totals}
         passes = [dataclasses.replace(own, edit=edits.get(own, own.edit)) for own in PASSES]
         try:
-            return assemble(run_passes(source, passes))
+            return assemble(run_passes(flatten(source), passes))
         except ModelError:
             return None  # so no file can have been learned for it
 
 
-class _WithoutBlocks(Source):
+class _WithoutBlocks(SourceModel):
     def locate_blocks(self, *_: object) -> None:
         pass
 

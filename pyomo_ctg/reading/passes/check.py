@@ -17,7 +17,7 @@ from pyomo_ctg.errors import ModelError, listing
 from pyomo_ctg.multistage.expressions import evaluate
 from pyomo_ctg.multistage.stage import Role, Row, Symbol, SymbolTable
 from pyomo_ctg.reading.findings import Found
-from pyomo_ctg.reading.flat import FlatModel
+from pyomo_ctg.reading.flat import COST, FlatModel
 from pyomo_ctg.reading.passes.base import reading_pass
 from pyomo_ctg.types import Expression
 
@@ -108,7 +108,7 @@ def _check_order(flat: FlatModel) -> None:
     for step, stage in enumerate(flat.stages):
         known = {*stage.incoming, *stage.variables, *stage.branches.symbols}
         parts = [(row.name, row.symbols) for row in stage.rows]
-        for name, symbols in [*parts, ("the cost", flat.table.inside(stage.cost))]:
+        for name, symbols in [*parts, (COST, flat.table.inside(stage.cost))]:
             if not known.issuperset(symbols):
                 unknown = listing(symbol.name for symbol in symbols if symbol not in known)
                 _refuse(f"'{name}' reads {unknown} in step {step}, where it is not known")

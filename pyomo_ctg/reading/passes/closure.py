@@ -16,7 +16,7 @@ from pyomo_ctg.multistage.stage import Role, Row, Symbol
 from pyomo_ctg.multistage.structure import clusters, determine
 from pyomo_ctg.multistage.units import solution_of
 from pyomo_ctg.reading.findings import Found
-from pyomo_ctg.reading.flat import FlatModel, Part
+from pyomo_ctg.reading.flat import FlatModel, Uses
 from pyomo_ctg.reading.passes.base import reading_pass
 from pyomo_ctg.reading.patterns import (
     by_latest_time,
@@ -141,7 +141,7 @@ def _carried_at(
     return found
 
 
-def _is_tally(flat: FlatModel, symbol: Symbol, uses: dict[Symbol, list[Part]]) -> bool:
+def _is_tally(flat: FlatModel, symbol: Symbol, uses: Uses) -> bool:
     """Whether a series only adds something up for the bill, so that its start changes no move."""
     own = {s for s in uses if s.series == symbol.series}
     parts = {part for s in own for part in uses[s]}

@@ -57,50 +57,58 @@ def _is_given(flat: FlatModel, time: float) -> bool:
 @reading_pass(needs=Found.OPENING, finds=Found.ENDS)
 def unwrap(flat: FlatModel) -> None:
     """Cut a cycle open, and hold its two ends equal."""
-    timeline, flat.is_cyclic = flat.timeline, False
-    if timeline.is_opened or timeline.continuous or len(timeline.points) < 3:
+    wrapped, is_forward = _wrapped_balances(flat)
+    # x[T] == x[0] is a plain terminal condition.
+    flat.is_cyclic = any(s.role is not Role.STATE for row in wrapped for s in row.unknowns)
+    if not flat.is_cyclic:
         return
-    first, last = timeline.points[0], timeline.points[-1]
-    rows = by_latest_time(flat.equalities())
-    shapes: set[frozenset[Slot] | None] = {
-        frozenset(slots_of(flat, row).values())
-        for row in _transitions(flat)
-        if first < max(times_of(row)) < last
-    }
-    closing = [
-        row for row in rows[last] if _shape(flat, row, first, len(timeline.points)) in shapes
-    ]
-    opening = [row for row in rows[last] if _shape(flat, row, last, -1) in shapes]
-    wrapped = max(closing, opening, key=len)
-    if all(symbol.role is Role.STATE for row in wrapped for symbol in row.unknowns):
-        return  # x[T] == x[0] is a plain terminal condition
-    names, is_forward = listing(row.family for row in wrapped), wrapped is closing
-    if not is_forward and _is_given(flat, first):
+    names = listing(row.family for row in wrapped)
+    if not is_forward and _is_given(flat, flat.timeline.points[0]):
         raise ModelError(
             f"The balance {names} wraps round, and the state is given after the first period, so "
             "that period's input is not the next move. Give the state of the last period, which "
             "opens the first, or write the balance forward: x[next(t)] == x[t] + u[t]."
         )
-    flat.is_cyclic = True
-    meeting = first if is_forward else last
+    _cut_open(flat, wrapped, is_forward=is_forward)
+    flat.account.correct(f"{names} wraps round, so the plan ends in the measured state")
+
+
+def _wrapped_balances(flat: FlatModel) -> tuple[list[Row], bool]:
+    """Those that join the two ends, and whether they lead to the first state or from the last."""
+    timeline = flat.timeline
+    if timeline.is_opened or timeline.continuous or len(timeline.points) < 3:
+        return [], True
+    first, last = timeline.points[0], timeline.points[-1]
+    rows = by_latest_time(flat.equalities())[last]
+    shapes: set[frozenset[Slot] | None] = {
+        frozenset(slots_of(flat, row).values())
+        for row in _transitions(flat)
+        if first < max(times_of(row)) < last
+    }
+    closing = [row for row in rows if _shape(flat, row, first, len(timeline.points)) in shapes]
+    opening = [row for row in rows if _shape(flat, row, last, -1) in shapes]
+    return (closing, True) if len(closing) >= len(opening) else (opening, False)
+
+
+def _cut_open(flat: FlatModel, wrapped: list[Row], *, is_forward: bool) -> None:
+    timeline = flat.timeline
+    meeting = timeline.points[0 if is_forward else -1]
     own = {s.series: s for s in flat.with_role(Role.STATE) if s.time == meeting}
     added = (
         _new_states(flat, timeline.extend(False), "closing") if is_forward else open_earlier(flat)
     )
+    values = {state: added[series].placeholder for series, state in own.items()}
     for row in wrapped:
-        flat.rewrite(
-            row, flat.table.fill(row.body, {s: added[n].placeholder for n, s in own.items()})
-        )
+        flat.rewrite(row, flat.table.fill(row.body, values))
+    *above, (component, _) = wrapped[0].path
     for series, state in own.items():
         added[series].value = state.value
         flat.account.meanings[added[series]] = state.placeholder
-        *above, (component, _) = wrapped[0].path
         path = (*above, (f"{component}_cycle", (series,)))
         body = added[series].placeholder - state.placeholder
         flat.add_row(f"{wrapped[0].family} (its cycle)", path, body, 0.0, 0.0).carries = True
     if not is_forward:
         _release(flat, own, added)
-    flat.account.correct(f"{names} wraps round, so the plan ends in the measured state")
 
 
 def _shape(flat: FlatModel, row: Row, time: float, position: int) -> frozenset[Slot] | None:

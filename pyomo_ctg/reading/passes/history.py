@@ -9,18 +9,16 @@ from pyomo.core.expr.numeric_expr import SumExpression
 
 from pyomo_ctg.errors import listing
 from pyomo_ctg.multistage.expressions import is_number, linear_coefficient
-from pyomo_ctg.multistage.loop import Delay
-from pyomo_ctg.multistage.stage import Role, Row, Symbol
+from pyomo_ctg.multistage.loop import Slot
+from pyomo_ctg.multistage.stage import Role, Symbol
 from pyomo_ctg.reading.findings import Found, History
-from pyomo_ctg.reading.flat import FlatModel, Part
+from pyomo_ctg.reading.flat import FlatModel, Part, Uses
 from pyomo_ctg.reading.passes.base import reading_pass
 from pyomo_ctg.reading.patterns import (
     counterpart,
     current_series,
-    factor_between,
     horizon_sums,
     kind_of,
-    slots_of,
     stand_ins,
     times_of,
     typical_values,
@@ -33,50 +31,66 @@ from pyomo_ctg.types import Expression
 )
 def find_history(flat: FlatModel) -> None:
     """Note the earlier value that a parameter holds, if later steps have a variable there."""
-    timeline, parameters = flat.timeline, flat.with_role(Role.PARAMETER)
     flat.history = History()
-    if not parameters:
+    if not flat.series[Role.PARAMETER]:
         return
-    uses, alike, typical = flat.uses(), _alike(flat), typical_values(flat)
-    variables = {
-        symbol.series: symbol.role for symbol in flat.table.symbols if symbol.time is not None
+    flat.history.slots |= _named_points(flat)
+    for parameter, slot in _in_place_of_variables(flat):
+        held = flat.history.slots.setdefault(parameter, slot)
+        if held != slot:
+            flat.history.ambiguous.add(parameter.name)
+            flat.history.slots[parameter] = max(held, slot, key=lambda own: own[1])
+
+
+def _named_points(flat: FlatModel) -> dict[Symbol, Slot]:
+    """The parameters that are themselves a past point of a series, such as ``u[-1]``."""
+    roles = {s.series: s.role for s in flat.table.symbols if s.time is not None}
+    start = flat.timeline.grid[0]
+    return {
+        parameter: (series, flat.timeline.position(time))
+        for parameter, (series, time) in flat.declared.time_points.items()
+        if series in roles
+        if time < start or (time == start and (flat.is_backward or roles[series] is Role.OTHER))
     }
-    for parameter, (series, time) in flat.declared.time_points.items():
-        is_past = time < timeline.grid[0] or (
-            time == timeline.grid[0] and (flat.is_backward or variables.get(series) is Role.OTHER)
-        )
-        if series in variables and is_past:
-            flat.history.slots[parameter] = series, timeline.position(time)
-    latest = {
-        p: max((t for part in uses[p] for t in times_of(part)), default=timeline.grid[-1])
-        for p in parameters
-    }
-    candidates = [
-        p
-        for p in parameters
-        if p not in flat.declared.time_points and latest[p] < timeline.grid[-1]
-    ]
+
+
+def _in_place_of_variables(flat: FlatModel) -> Iterator[tuple[Symbol, Slot]]:
+    """The parameters that stand in an early part where its like has a value from before the start.
+
+    The latest parts come first. They read fewer parameters, and so settle what others leave open.
+    """
+    uses, alike, typical = flat.uses(), recurring_parts(flat), typical_values(flat)
+    last_read = _read_only_early(flat, uses)
     fullest: dict[Hashable, Part | None] = {}
-    reading = dict.fromkeys(part for p in candidates for part in uses[p] if times_of(part))
-    # A later step reads fewer of them, and so settles what an earlier one leaves open.
+    reading = dict.fromkeys(part for p in last_read for part in uses[p] if times_of(part))
     for part in sorted(reading, key=lambda part: -max(times_of(part))):
         key = _key(part), getattr(part, "family", None)
         if key not in fullest:
             fullest[key] = counterpart(part, alike[_key(part)])
         if (late := fullest[key]) is None:
             continue
-        data = [p for p in part.symbols if p in candidates and latest[p] < max(times_of(late))]
-        now = timeline.position(max(times_of(part)))
-        for parameter, (series, offset) in stand_ins(
-            flat, part, late, data, typical, flat.history.slots
-        ).items():
-            if now + offset < flat.is_backward:
-                held = flat.history.slots.setdefault(parameter, (series, now + offset))
-                if held != (series, now + offset):
-                    flat.history.ambiguous.add(parameter.name)
-                    flat.history.slots[parameter] = max(
-                        held, (series, now + offset), key=lambda slot: slot[1]
-                    )
+        data = [p for p in part.symbols if p in last_read and last_read[p] < max(times_of(late))]
+        now = flat.timeline.position(max(times_of(part)))
+        found = stand_ins(flat, part, late, data, typical, flat.history.slots)
+        for parameter, (series, offset) in found.items():
+            if is_past(flat, now + offset):
+                yield parameter, (series, now + offset)
+
+
+def _read_only_early(flat: FlatModel, uses: Uses) -> dict[Symbol, float]:
+    """The parameters that are not read at the last time, with the latest at which they are."""
+    end = flat.timeline.grid[-1]
+    last_read = {
+        parameter: max((time for part in uses[parameter] for time in times_of(part)), default=end)
+        for parameter in flat.with_role(Role.PARAMETER)
+        if parameter not in flat.declared.time_points
+    }
+    return {parameter: time for parameter, time in last_read.items() if time < end}
+
+
+def is_past(flat: FlatModel, position: int) -> bool:
+    """In a backward model, the values at the first time point belong to the step before."""
+    return position < (1 if flat.is_backward else 0)
 
 
 @reading_pass(needs=Found.HISTORY, finds=Found.PREVIOUS_INPUTS, before=Found.SOFT_LIMITS)
@@ -140,7 +154,7 @@ def _key(part: Part) -> Hashable:
     return kind_of(part), current_series(part)
 
 
-def _alike(flat: FlatModel) -> dict[Hashable, list[Part]]:
+def recurring_parts(flat: FlatModel) -> dict[Hashable, list[Part]]:
     """The recurring parts that hold the same series at their latest time, earliest first."""
     sums, found = horizon_sums(flat), defaultdict(list)
     for part in sorted(
@@ -148,72 +162,6 @@ def _alike(flat: FlatModel) -> dict[Hashable, list[Part]]:
     ):
         found[_key(part)].append(part)
     return found
-
-
-def find_delays(flat: FlatModel) -> tuple[list[Delay], list[str]]:
-    """The first step's equations that lack an earlier value, and the series that they lack."""
-    timeline, alike = flat.timeline, _alike(flat)
-    first, known = timeline.grid[0], set(flat.history.slots.values())
-    delays = []
-    lacking = [
-        series
-        for series in flat.series[Role.INPUT]
-        if any(time < first for time in flat.data.fixed_times.get(series, ()))
-    ]
-    if timeline.continuous or timeline.has_samples:
-        return [], lacking
-    for parts in alike.values():
-        rows = [
-            part
-            for part in parts
-            if isinstance(part, Row) and part.is_equality and not part.carries
-        ]
-        # A running sum goes back to the measured state, which holds all of the past.
-        if len(rows) > 2 and [s.time for s in rows[-1].symbols if s.role is Role.STATE].count(
-            first
-        ):
-            continue
-        for row in (row for row in rows if max(times_of(row)) <= timeline.grid[1]):
-            versions = _versions(flat, row, rows)
-            now, present = timeline.position(max(times_of(row))), _slots_in_horizon(flat, row)
-            unknown = [
-                series
-                for series, offset in slots_of(flat, versions[-1]).values()
-                if (series, offset) not in present
-                and now + offset < flat.is_backward
-                and (series, now + offset) not in known
-            ]
-            if unknown and max(symbol.step for symbol in row.symbols) == 0:
-                lacking += unknown
-                delays.append(
-                    Delay(
-                        row,
-                        [
-                            factor_between(flat, row, own) * (own.body - own.upper)
-                            for own in versions
-                        ],
-                    )
-                )
-    return delays, list(dict.fromkeys(lacking))
-
-
-def _slots_in_horizon(flat: FlatModel, row: Row) -> set[tuple[str, int]]:
-    first = flat.timeline.grid[0]
-    return {
-        slot for s, slot in slots_of(flat, row).items() if s.time is not None and s.time >= first
-    }
-
-
-def _versions(flat: FlatModel, row: Row, rows: list[Row]) -> list[Row]:
-    """The row and its like in later steps, up to the first that holds most earlier values."""
-    by_position = defaultdict(list)
-    for other in rows:
-        by_position[flat.timeline.position(max(times_of(other)))].append(other)
-    versions, position = [row], flat.timeline.position(max(times_of(row)))
-    while isinstance(late := counterpart(row, by_position[position + len(versions)]), Row):
-        versions.append(late)
-    sizes = [len(_slots_in_horizon(flat, version)) for version in versions]
-    return versions[: sizes.index(max(sizes)) + 1]
 
 
 @reading_pass(needs=Found.PRUNED)

@@ -12,8 +12,8 @@ import numpy as np
 
 from pyomo_ctg.errors import ModelError, listing
 from pyomo_ctg.multistage.expressions import degree
-from pyomo_ctg.multistage.stage import Role, Row, Symbol, Term
-from pyomo_ctg.reading.flat import FlatModel
+from pyomo_ctg.multistage.stage import Role, Row, Symbol
+from pyomo_ctg.reading.flat import FlatModel, Summand
 from pyomo_ctg.reading.passes.balances import Pairs, balances, fullest, running_sums
 from pyomo_ctg.reading.patterns import (
     is_same_slope,
@@ -99,7 +99,7 @@ class _Search:
         self.free = [
             s
             for s in untimed
-            if s.role is Role.OTHER and not any(isinstance(part, Term) for part in uses[s])
+            if s.role is Role.OTHER and not any(isinstance(part, Summand) for part in uses[s])
         ]
         self.candidates, self.taken = list(untimed), taken
         self.has_more_past = any(

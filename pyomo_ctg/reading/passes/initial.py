@@ -44,25 +44,38 @@ def release_initial_state(flat: FlatModel) -> None:
     states = states_by_step(flat)[0]
     at_start = _equations_at_start(flat, states)
     conditions = one_off(flat, at_start)
-    values = solved_one_by_one(
-        flat, at_start, {s: s.value for s in flat.table.symbols if s.is_data}
-    )
-    for state in states:
-        state.value = values.get(state, state.value)
+    _keep_starting_values(flat, at_start, states)
 
     dropped = _giving_way(flat, at_start, conditions, states)
     _record_holders(flat, at_start, dropped, states)
-    at_start = [row for row in at_start if row not in dropped]
-    refuse_tied_states(flat, determine(at_start, _others(at_start, states)).surplus, states)
     flat.set_aside(dropped, INITIAL_CONDITION)
 
-    given = (Role.UNCERTAIN, Role.INPUT)
-    certain = [row for row in at_start if all(s.role not in given for s in row.symbols)]
-    measured = determine(certain, _others(certain, states)).determined
-    _refuse_decided_start(flat, [row for row in conditions if row not in dropped], measured, states)
-    for symbol in measured:
+    outputs = _measured_outputs(flat, [row for row in at_start if row not in dropped], states)
+    _refuse_decided_start(flat, [row for row in conditions if row not in dropped], outputs, states)
+    flat.measured = outputs | set(states)
+    _drop_limits_on_measured(flat, outputs)
+
+
+def _keep_starting_values(flat: FlatModel, at_start: list[Row], states: list[Symbol]) -> None:
+    """The model's own start outlives the conditions that set it."""
+    data = {symbol: symbol.value for symbol in flat.table.symbols if symbol.is_data}
+    values = solved_one_by_one(flat, at_start, data)
+    for state in states:
+        state.value = values.get(state, state.value)
+
+
+def _measured_outputs(flat: FlatModel, at_start: list[Row], states: list[Symbol]) -> set[Symbol]:
+    """The variables that follow from the states alone, which those equations must leave free."""
+    refuse_tied_states(flat, determine(at_start, _others(at_start, states)).surplus, states)
+    later = (Role.UNCERTAIN, Role.INPUT)
+    certain = [row for row in at_start if all(s.role not in later for s in row.symbols)]
+    return determine(certain, _others(certain, states)).determined
+
+
+def _drop_limits_on_measured(flat: FlatModel, outputs: set[Symbol]) -> None:
+    """No decision can meet them, so they could only make the step infeasible."""
+    for symbol in outputs:
         symbol.lower, symbol.upper = -np.inf, np.inf
-    flat.measured = measured | set(states)
     limits = [row for row in flat.rows if not row.is_equality and row.unknowns]
     flat.set_aside({row for row in limits if flat.measured.issuperset(row.unknowns)}, MEASURED)
     flat.account.set_aside |= {symbol.bounds_name: MEASURED for symbol in flat.measured}
@@ -114,21 +127,7 @@ def _giving_way(
     flat: FlatModel, at_start: list[Row], conditions: list[Row], states: list[Symbol]
 ) -> set[Row]:
     """The conditions that cannot hold beside a measured state."""
-    if unknown := flat.declared.initial.conditions - {row.name for row in at_start}:
-        raise ModelError(
-            f"initial names {listing(sorted(unknown))}, which is no equation or fixed value at the "
-            "first time. Name what sets the state there."
-        )
-    dropped = {row for row in at_start if row.name in flat.declared.initial.conditions}
-    # A derivative that is set at the start alone is a steady-state condition.
-    is_closed = not carried_variables(flat, is_backward=flat.timeline.is_opened)
-    dropped |= {
-        row
-        for row in conditions
-        if (rates := [symbol for symbol in row.unknowns if symbol.derivative_of])
-        and all(symbol in rates or symbol in states for symbol in row.unknowns)
-        and (is_closed or all(s.derivative_of in flat.series[Role.STATE] for s in rates))
-    }
+    dropped = _named_conditions(flat, at_start) | _steady_conditions(flat, conditions, states)
     rows = [row for row in at_start if row not in dropped]
     unknowns = _others(rows, states)
     surplus = determine(rows, unknowns).surplus
@@ -151,6 +150,28 @@ def _giving_way(
             "what the others set to states."
         )
     return dropped | one
+
+
+def _named_conditions(flat: FlatModel, at_start: list[Row]) -> set[Row]:
+    named = flat.declared.initial.conditions
+    if unknown := named - {row.name for row in at_start}:
+        raise ModelError(
+            f"initial names {listing(sorted(unknown))}, which is no equation or fixed value at the "
+            "first time. Name what sets the state there."
+        )
+    return {row for row in at_start if row.name in named}
+
+
+def _steady_conditions(flat: FlatModel, conditions: list[Row], states: list[Symbol]) -> set[Row]:
+    """A derivative that is set at the start alone says that the plant starts at rest."""
+    is_closed = not carried_variables(flat, is_backward=flat.timeline.is_opened)
+    return {
+        row
+        for row in conditions
+        if (rates := [symbol for symbol in row.unknowns if symbol.derivative_of])
+        and all(symbol in rates or symbol in states for symbol in row.unknowns)
+        and (is_closed or all(s.derivative_of in flat.series[Role.STATE] for s in rates))
+    }
 
 
 def _claims(flat: FlatModel, conditions: list[Row], states: list[Symbol]) -> dict[Row, int]:

@@ -44,10 +44,8 @@ def replace_numbers(flat: FlatModel, pairs: Pairs, states: Mapping[str, Symbol])
         state.value = flat.account.meanings[state] = value
         rows = [row.name for row, slopes in lacking.items() if state in slopes]
         flat.account.holders[state] = Holder(f"the number {value:g} in {listing(rows, 3)}")
-    lacking = (
-        _other_rows(flat, pairs, {s.series: s for own in lacking.values() for s in own}) | lacking
-    )
-    for row, slopes in lacking.items():
+    found = {state.series: state for slopes in lacking.values() for state in slopes}
+    for row, slopes in (_other_rows(flat, pairs, found) | lacking).items():
         flat.rewrite(row, row.body + sum(a * (s.placeholder - s.value) for s, a in slopes.items()))
 
 

@@ -6,9 +6,9 @@ import enum
 from collections import defaultdict
 
 from pyomo_ctg.errors import listing
-from pyomo_ctg.multistage.stage import Role, Term
+from pyomo_ctg.multistage.stage import Role
 from pyomo_ctg.reading.findings import Found
-from pyomo_ctg.reading.flat import FlatModel, Part, name_of
+from pyomo_ctg.reading.flat import FlatModel, Part, Summand, name_of
 from pyomo_ctg.reading.passes.base import reading_pass
 from pyomo_ctg.reading.patterns import kind_of, times_of
 
@@ -49,7 +49,7 @@ def report_sides(flat: FlatModel) -> None:
     unclear, closing = [], []
     for part, side in sides_of_untimed_data(flat).items():
         own = [symbol for symbol in part.symbols if symbol.role is Role.OTHER]
-        is_read = isinstance(part, Term) or (own and all(len(uses[s]) > 1 for s in own))
+        is_read = isinstance(part, Summand) or (own and all(len(uses[s]) > 1 for s in own))
         if is_read and (flat.is_cyclic or (side is Side.BOTH and times_of(part)[0] == last)):
             unclear.append(part)
         elif is_read and side is (Side.OPENING if flat.is_backward else Side.CLOSING):

@@ -97,13 +97,13 @@ class _Prices:
         self._flat, self._uses = flat, flat.uses()
         self._slopes = functools.cache(lambda row: flat.table.slopes(row.body))
         self._at_zero: dict[Symbol, float] = defaultdict(float)
-        self._curved = {s for term in flat.terms if degree(term.body) > 1 for s in term.unknowns}
+        self._nonlinear = {s for term in flat.terms if degree(term.body) > 1 for s in term.unknowns}
         for term in (term for term in flat.terms if len(term.unknowns) == 1):
             (symbol,) = term.unknowns
             point = {s: s.value or 0.0 for s in term.symbols} | {symbol: 0.0}
             self._at_zero[symbol] += flat.table.gradient(term.body, point)[symbol]
         self._has_prices = any(
-            p for symbol, p in self._at_zero.items() if symbol not in self._curved
+            p for symbol, p in self._at_zero.items() if symbol not in self._nonlinear
         )
         self._best = functools.cache(self._best_offers)
 
@@ -158,7 +158,7 @@ class _Prices:
             (self._gain(symbol, side if slope > 0 else -side, hops, row) / abs(slope), symbol)
             for symbol, slope in self._slopes(row).items()
             if symbol.role is not Role.STATE
-            and symbol not in self._curved
+            and symbol not in self._nonlinear
             and symbol.time is not None
         ]
         return sorted(offers, key=lambda offer: -offer[0])[:2]

@@ -10,9 +10,9 @@ import numpy as np
 from pyomo.core.util import quicksum
 
 from pyomo_ctg.multistage.expressions import additive_terms, degree
-from pyomo_ctg.multistage.stage import Role, Row, Symbol, Term
+from pyomo_ctg.multistage.stage import Role, Row, Symbol
 from pyomo_ctg.reading.findings import Found
-from pyomo_ctg.reading.flat import FlatModel
+from pyomo_ctg.reading.flat import FlatModel, Summand
 from pyomo_ctg.reading.passes.base import reading_pass
 from pyomo_ctg.reading.passes.scalar_data import has_untimed_uncertainty
 from pyomo_ctg.reading.passes.schedule import step_of
@@ -53,7 +53,7 @@ def _parts_by_step(flat: FlatModel, row: Row) -> ByStep:
         return {last: row.body}
     terms = defaultdict(list)
     for body in additive_terms(row.body):
-        term = Term(body, flat.table.inside(body))
+        term = Summand(body, flat.table.inside(body))
         step = min(step_of(term), last)
         # The states arrive in the next step anyway.
         arrives = term.unknowns and all(

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
+
 import numpy as np
 
 from pyomo_ctg.errors import listing
@@ -9,7 +11,7 @@ from pyomo_ctg.multistage.expressions import linear_coefficient, value_range
 from pyomo_ctg.multistage.stage import Role, Row, Symbol
 from pyomo_ctg.multistage.structure import clusters
 from pyomo_ctg.reading.findings import Found
-from pyomo_ctg.reading.flat import FlatModel, Part
+from pyomo_ctg.reading.flat import FlatModel, Uses
 from pyomo_ctg.reading.passes.base import reading_pass
 from pyomo_ctg.reading.passes.schedule import last_step_of
 from pyomo_ctg.reading.passes.softening import relaxing_direction
@@ -56,10 +58,8 @@ def _is_free(flat: FlatModel, symbol: Symbol, rows: list[Row]) -> bool:
         return True
     if not (slope := linear_coefficient(row.body, symbol.placeholder)):
         return False
-    value, symbols = (
-        (row.upper - flat.table.fill(row.body, {symbol: 0.0})) / slope,
-        flat.table.symbols,
-    )
+    value = (row.upper - flat.table.fill(row.body, {symbol: 0.0})) / slope
+    symbols = flat.table.symbols
     least, most = value_range(
         value, lambda leaf: (symbols[leaf.index()].lower, symbols[leaf.index()].upper)
     )
@@ -78,38 +78,51 @@ def place_untimed(flat: FlatModel) -> None:
 
     One that several steps use is decided at the start, as a capacity is.
     """
-    uses, sums = flat.uses(), flat.totals
-    untimed = [
-        symbol for symbol in untimed_variables(flat) if symbol not in flat.declared.here_and_now
-    ]
-    totals = {}
-    for symbol in untimed:
-        for row in (part for part in uses[symbol] if isinstance(part, Row) and part in sums):
-            if [s for s in row.unknowns if s.time is None] == [symbol] and defines(
-                row, symbol, uses[symbol]
-            ):
-                totals[symbol] = last_step_of(flat, row)
-
-    def steps_of(cluster: list[Symbol], placed: dict[Symbol, int]) -> set[int]:
-        parts: dict[Part, None] = {part: None for symbol in cluster for part in uses[symbol]}
-        return {
-            last_step_of(flat, p)
-            for p in parts
-            if any(s.time is not None or s in placed for s in p.symbols)
-        }
-
+    uses = flat.uses()
+    untimed = [s for s in untimed_variables(flat) if s not in flat.declared.here_and_now]
+    totals = _steps_of_totals(flat, untimed, uses)
     for cluster in clusters(flat.rows, untimed):
-        steps = steps_of(cluster, {})
+        steps = _steps_using(flat, cluster, uses)
         if len(steps) == 1:
             _place(cluster, min(steps))
         elif own := {symbol: totals[symbol] for symbol in cluster if symbol in totals}:
-            flat.account.correct(f"{listing(s.name for s in own)} is known only once its parts are")
-            for symbol, step in own.items():
-                _place([symbol], step)
-            for rest in clusters(flat.rows, [symbol for symbol in cluster if symbol not in own]):
-                if not any(times_of(part) for symbol in rest for part in uses[symbol]):
-                    _place(rest, max(steps_of(rest, own)))
+            _place_totals(flat, own, [symbol for symbol in cluster if symbol not in own], uses)
     _share_first_switches(flat, uses)
+
+
+def _steps_of_totals(flat: FlatModel, untimed: list[Symbol], uses: Uses) -> dict[Symbol, int]:
+    """For each variable that is a sum over the horizon, the step of its last part."""
+    return {
+        symbol: last_step_of(flat, row)
+        for symbol in untimed
+        for row in uses[symbol]
+        if isinstance(row, Row) and row in flat.totals
+        if [s for s in row.unknowns if s.time is None] == [symbol]
+        and defines(row, symbol, uses[symbol])
+    }
+
+
+def _steps_using(
+    flat: FlatModel, symbols: list[Symbol], uses: Uses, placed: Collection[Symbol] = ()
+) -> set[int]:
+    """Of their parts only those count that have a time, or a variable that is ``placed``."""
+    return {
+        last_step_of(flat, part)
+        for part in {part for symbol in symbols for part in uses[symbol]}
+        if any(s.time is not None or s in placed for s in part.symbols)
+    }
+
+
+def _place_totals(
+    flat: FlatModel, totals: dict[Symbol, int], linked: list[Symbol], uses: Uses
+) -> None:
+    """Of the variables ``linked`` to them, those that meet no time themselves wait for them."""
+    flat.account.correct(f"{listing(s.name for s in totals)} is known only once its parts are")
+    for symbol, step in totals.items():
+        _place([symbol], step)
+    for cluster in clusters(flat.rows, linked):
+        if not any(times_of(part) for symbol in cluster for part in uses[symbol]):
+            _place(cluster, max(_steps_using(flat, cluster, uses, totals)))
 
 
 def _place(symbols: list[Symbol], step: int) -> None:
@@ -117,7 +130,7 @@ def _place(symbols: list[Symbol], step: int) -> None:
         symbol.step, symbol.shared = step, False
 
 
-def _share_first_switches(flat: FlatModel, uses: dict[Symbol, list[Part]]) -> None:
+def _share_first_switches(flat: FlatModel, uses: Uses) -> None:
     """An integer that only gates the first move needs no copy per branch."""
     switches = [s for s in flat.with_role(Role.OTHER) if s.integer and s.step == 0]
     for cluster in clusters(flat.parts(), switches):
