@@ -7,6 +7,7 @@ import pytest
 from plants import full, integrator, learn, read, short
 
 import pyomo_ctg as ctg
+from pyomo_ctg.multistage.fingerprint import changes, fingerprint
 
 
 def reservoir(sign, price):
@@ -62,3 +63,16 @@ def test_limit_that_cannot_be_held_draws_no_advice():
     m = integrator(3, limit=2)
     m.d[0] = 5
     assert read(m).verify().move == pytest.approx([-1])
+
+
+@pytest.mark.parametrize(
+    ("name", "label"), [("wear", "the constraint 'wear'"), ("wear_bounds", "the bounds of 'u'")]
+)
+def test_bounds_of_a_cost_variable_keep_the_label_that_saved_files_have(name, label):
+    m, wear = integrator(2), pyo.Var(range(2), bounds=(None, 0.5))
+    m.add_component(name, wear)
+    m.wearing = pyo.Constraint(m.k, rule=lambda m, t: wear[t] == m.u[t] ** 2)
+    m.cost.expr += sum(wear.values())
+    limited = fingerprint(read(m).staged, 1)
+    wear.setub(0.6)
+    assert changes(limited, fingerprint(read(m).staged, 1)) == [label]
