@@ -78,7 +78,8 @@ def _drop_limits_on_measured(flat: FlatModel, outputs: set[Symbol]) -> None:
         symbol.lower, symbol.upper = -np.inf, np.inf
     limits = [row for row in flat.rows if not row.is_equality and row.unknowns]
     flat.set_aside({row for row in limits if flat.measured.issuperset(row.unknowns)}, MEASURED)
-    flat.account.set_aside |= {symbol.bounds_name: MEASURED for symbol in flat.measured}
+    for symbol in sorted(flat.measured, key=lambda symbol: symbol.number):
+        flat.account.set_aside[symbol.bounds_name] = MEASURED
 
 
 def _others(rows: Sequence[Row], states: Sequence[Symbol]) -> list[Symbol]:
