@@ -236,7 +236,7 @@ class Snapshot:
             )
 
     def _decisions(self, members: Sequence[Component], option: str) -> set[Symbol]:
-        found = {self.symbols[id(member)] for member in members if id(member) in self.symbols}
+        found = [self.symbols[id(member)] for member in members if id(member) in self.symbols]
         for symbol in found:
             is_timed = symbol.time is not None and not symbol.blocked
             if symbol.role is not Role.OTHER or is_timed:
@@ -244,7 +244,7 @@ class Snapshot:
                     f"{option} takes free variables without a time index, such as a peak or a "
                     f"capacity, but '{symbol.name}' is not one. Take it out."
                 )
-        return found
+        return set(found)
 
     def _copy(self, expression: Expression, owner: str) -> Expression:
         self._constants = self.flat.data.constants.setdefault(owner, {})

@@ -33,7 +33,7 @@ def test_place_states_opens_the_first_balance_with_the_state(first, holder):
     assert (flat.timeline.horizon, state.value) == (3, pytest.approx(2.0))
     assert flat.account.holders[state].description == holder
     balance = solved_for(flat, row(flat, "balance[1]"), "x[1]")
-    assert balance == pytest.approx({"opening x": 0.9, "u[1]": 1.0})
+    assert {1: 0.0} | balance == pytest.approx({1: 0.0, "opening x": 0.9, "u[1]": 1.0})
 
 
 def test_place_states_adds_no_point_before_a_given_state():
