@@ -63,7 +63,7 @@ def random_program(features, seed):
 TABLES = ["smooth", "kinked", "grid", "repeated", "in a plane"]
 
 
-def large_table(kind, size, seed, count=400, *, is_flat=False):
+def large_table(kind, size, seed, count=400):
     """Two leaves that read ``count`` cuts. All but the smooth kind have a degenerate hull."""
     rng = np.random.default_rng(seed)
     slopes = rng.normal(size=(count, size))
@@ -89,7 +89,5 @@ def large_table(kind, size, seed, count=400, *, is_flat=False):
             m.rows.add(y == sum(a * v for a, v in zip(row, terms)))
         for row, b in zip(slopes.tolist(), intercepts.tolist()):
             m.rows.add(m.level[leaf] >= b + sum(a * y for a, y in zip(row, point)))
-    m.cost = pyo.Objective(
-        expr=m.z[0] ** 2 + float(not is_flat) * m.z[1] ** 2 + m.level[0] + m.level[1]
-    )
+    m.cost = pyo.Objective(expr=m.z[0] ** 2 + m.z[1] ** 2 + m.level[0] + m.level[1])
     return extract(m, list(m.x.values()), list(m.z.values())).program

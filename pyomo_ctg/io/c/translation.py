@@ -232,8 +232,6 @@ class _Function(Statements):
     def invoke(self, function: object, arguments: list[Value]) -> Value:
         if function in (simd.heights, simd.ceilings):
             return _lanes("heights" if function is simd.heights else "ceilings", *arguments)
-        if function is simd.prefetch:
-            return Scalar(f"prefetch({cast(Array, arguments[0]).pointer})", "void")
         source = vars(function)["py_func"]
         if source.__module__ == simd.__name__:
             return _along(source, arguments)

@@ -11,7 +11,6 @@ import numpy as np
 
 from pyomo_ctg.solvers.compiled.active_set import excess_of, is_confirmed, restart, settle, value_of
 from pyomo_ctg.solvers.compiled.coupled import follow_blocks, report_blocks, solve_blocks
-from pyomo_ctg.solvers.compiled.cut_grid import offer_first_cuts
 from pyomo_ctg.solvers.compiled.hinges import OFFSET, follow_hinges, model_hinges, report_hinges
 from pyomo_ctg.solvers.compiled.law import follow_law
 from pyomo_ctg.solvers.compiled.layout import (
@@ -108,8 +107,6 @@ def solve(data: CondensedQP, pool: Pool, scratch: Scratch) -> bool:
     for curve in range(len(data.curves)):
         pool.duals[curve] = 0.0
         open_group(pool, data.curve_groups[curve], 0.0)
-    if len(data.first_cuts):
-        offer_first_cuts(data, pool, v)
     set_offsets(data.rows, v, count, scratch.rows[0])
     if data.hinges.shape[1]:
         set_offsets(data.hinges, v, count, scratch.hinges[OFFSET])
@@ -136,7 +133,7 @@ def solve(data: CondensedQP, pool: Pool, scratch: Scratch) -> bool:
         for i in range(count if has_scanned else 0):
             shift += abs(v[i] - scratch.scanned[i])
         if not has_scanned or not shift <= _SAME_POINT:
-            outcome = max(outcome, scan_tables(data, pool, scratch, not has_scanned))
+            outcome = max(outcome, scan_tables(data, pool, scratch))
             has_scanned = True
             for i in range(count):
                 scratch.scanned[i] = v[i]

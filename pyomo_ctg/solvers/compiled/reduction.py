@@ -213,8 +213,6 @@ class _Assembler:
             "owners": owners,
             "weights": program.linear[tables] / unit,
             **self._tables(tables),
-            "first_cuts": np.zeros((0, len(tables)), np.uint16),
-            "grid": np.zeros((0, 3)),
             "arguments": np.zeros((4, 0)),
             "moves": np.zeros((0, width + 2)),
         }

@@ -118,11 +118,8 @@ def scan_rows(data: CondensedQP, pool: Pool, scratch: Scratch) -> int:
 
 
 @compiled
-def scan_tables(data: CondensedQP, pool: Pool, scratch: Scratch, is_first: bool) -> int:
-    """Read each table at its point, and offer the pool its highest cut.
-
-    Any keys before the first scan are only guesses, which give way.
-    """
+def scan_tables(data: CondensedQP, pool: Pool, scratch: Scratch) -> int:
+    """Read each table at its point, and offer the pool its highest cut."""
     v, point, outcome = scratch.v, scratch.point, NOTHING
     cut = whole(-1)
     for table in range(len(data.weights)):
@@ -146,19 +143,16 @@ def scan_tables(data: CondensedQP, pool: Pool, scratch: Scratch, is_first: bool)
             continue
         if pool.counts[0] + 2 > len(pool.duals):
             return FULL
-        outcome = max(outcome, offer_cut(data, pool, table, cut, v, is_first or key < 0))
+        outcome = max(outcome, _offer_cut(data, pool, table, cut, v))
     return outcome
 
 
 @called
-def offer_cut(
-    data: CondensedQP, pool: Pool, table: int, cut: int, v: np.ndarray, is_key: bool
-) -> int:
+def _offer_cut(data: CondensedQP, pool: Pool, table: int, cut: int, v: np.ndarray) -> int:
     """It needs room for two rows. Making it the key asks for a restart, which beats a swap."""
     block, column, weight, outcome = cut // BLOCK, cut % BLOCK, data.weights[table], NOTHING
-    if is_key and data.floors[table] > NO_FLOOR:
+    if pool.keys[table] < 0 and data.floors[table] > NO_FLOOR:
         open_group(pool, table, weight * data.floors[table])
-    if is_key and pool.keys[table] >= 0:
         pool.keys[table], outcome = -1, NEW_KEY
     row = pool.counts[0]
     for j in range(len(v)):

@@ -6,18 +6,16 @@ import numpy as np
 
 from pyomo_ctg.solvers.compiled.layout import (
     BLOCK,
-    CACHE_LINE,
     CondensedQP,
     Scratch,
     compiled,
     trailing_zeros,
     whole,
 )
-from pyomo_ctg.solvers.compiled.simd import ceilings, heights, prefetch
+from pyomo_ctg.solvers.compiled.simd import ceilings, heights
 
 _MOST_STEPS = 48  # of a walk; one that is longer is left to the tree
 _MOST_TIES = 16
-_CUTS_PER_LINE, _NEIGHBOURS_PER_LINE = CACHE_LINE // 8, CACHE_LINE // 2
 
 
 @compiled
@@ -48,7 +46,6 @@ def walk(data: CondensedQP, scratch: Scratch, table: int, block: int) -> int:
             return -1
         for i in range(first, last):
             other = whole(data.neighbours[i])
-            prefetch(data.neighbour_starts[other * BLOCK :])  # the walk may go on from there
             height = heights(data.cuts, other, point, 0.0, values)[0]
             block += (other - block) * whole(height > top)  # a branch would often be guessed wrong
             top = max(top, height)
@@ -62,27 +59,6 @@ def walk(data: CondensedQP, scratch: Scratch, table: int, block: int) -> int:
         if scratch.tops[i] > scratch.tops[0]:
             scratch.stack[0], scratch.tops[0] = scratch.stack[i], scratch.tops[i]
     return scratch.stack[0] if 0 < count == done else -1
-
-
-@compiled
-def prefetch_lists(data: CondensedQP, block: int) -> None:
-    """Start to load the block, and the lists of its cuts' neighbours."""
-    for k in range(data.cuts.shape[1]):
-        for column in range(0, BLOCK, _CUTS_PER_LINE):
-            prefetch(data.cuts[block, k, column:])
-    first = whole(data.neighbour_starts[block * BLOCK])
-    last = whole(data.neighbour_starts[block * BLOCK + BLOCK])
-    for i in range(first - first % _NEIGHBOURS_PER_LINE, last, _NEIGHBOURS_PER_LINE):
-        prefetch(data.neighbours[i:])
-
-
-@compiled
-def prefetch_neighbours(data: CondensedQP, cut: int) -> None:
-    """Start to load what a walk from this cut reads first."""
-    for i in range(whole(data.neighbour_starts[cut]), whole(data.neighbour_starts[cut + 1])):
-        block = whole(data.neighbours[i])
-        prefetch(data.cuts[block, 0])
-        prefetch(data.neighbour_starts[block * BLOCK :])
 
 
 @compiled

@@ -23,7 +23,6 @@ from pyomo_ctg.solvers.compiled.layout import BLOCK, vectorised, whole
 SPAN = 24  # entries that one mask covers: whole SIMD vectors, whose bits fit an int of C
 _LANES = ir.VectorType(ir.DoubleType(), BLOCK)
 _FUSED = ("contract",)
-_READ_DATA_AND_KEEP_IT = (0, 3, 1)  # as llvm.prefetch is told
 
 
 def _summing(
@@ -102,22 +101,6 @@ def _ceiling(builder: ir.IRBuilder, total: ir.Value, x: ir.Value, *lanes: ir.Val
 
 heights = _summing(1, _cut)
 ceilings = _summing(4, _ceiling)
-
-
-@intrinsic
-def prefetch(typing_context: typing.Context, vector: numba.types.Type) -> tuple:
-    """Start to load the cache line of the first entry, without waiting for it."""
-
-    def generate(
-        context: BaseContext, builder: ir.IRBuilder, signature: typing.Signature, arguments: list
-    ) -> None:
-        first = context.make_array(vector)(context, builder, arguments[0]).data
-        address = builder.bitcast(first, cgutils.voidptr_t)
-        kind = ir.FunctionType(ir.VoidType(), [address.type, *[cgutils.int32_t] * 3])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [address, *map(cgutils.int32_t, _READ_DATA_AND_KEEP_IT)])
-
-    return numba.void(vector), generate
 
 
 @vectorised

@@ -14,9 +14,8 @@ from pyomo_ctg.solvers.base import ParametricSolver, Solution, Solutions
 from pyomo_ctg.solvers.compiled import kernel
 from pyomo_ctg.solvers.compiled.binding import HANDED_OVER, KernelSolver, writable
 from pyomo_ctg.solvers.compiled.cut_graph import with_neighbours
-from pyomo_ctg.solvers.compiled.cut_grid import with_grid
 from pyomo_ctg.solvers.compiled.law import find_law, no_law
-from pyomo_ctg.solvers.compiled.layout import HAS_JIT, Pool, Scratch, workspace
+from pyomo_ctg.solvers.compiled.layout import HAS_JIT, Scratch, workspace
 from pyomo_ctg.solvers.compiled.pinning import Machine
 from pyomo_ctg.solvers.compiled.reduction import Reduction, reduce
 from pyomo_ctg.solvers.convex.matrix import MatrixSolver
@@ -86,15 +85,6 @@ class CompiledSolver(KernelSolver):
         """The affine law, and where to look among many cuts. Finding them can take seconds."""
         self._data, self._law = with_neighbours(self._data), find_law(self._data)
         self._bind()
-        self._data = with_grid(self._data, self._cuts_at)
-        self._bind()
-
-    def _cuts_at(self, arguments: np.ndarray) -> np.ndarray:
-        """Each table's cut at the optimum. -1 stands for its floor, or for no optimum."""
-        pool, tables = cast(Pool, self._own["pool"]), len(self._data.weights)
-        is_solved = self._is_solved(arguments, np.empty(self._moves))
-        keys = pool.keys[:tables]
-        return np.where(is_solved & (keys >= 0), pool.sources[keys], -1)
 
     def _records(self, *, is_reported: bool = False) -> dict[str, tuple]:
         pool, scratch = workspace(self._data, self._reduction.groups)

@@ -54,12 +54,6 @@ def test_the_walk_over_many_cuts_has_the_same_optimum(kind):
     agree(large_table(kind, 3, 0), 0, SANITIZED)
 
 
-@pytest.mark.needs("cc")
-@pytest.mark.parametrize("size", [3, 6], ids=["walked", "searched"])
-def test_a_start_from_the_grid_has_the_same_optimum(size):
-    agree(large_table("smooth", size, 0, 1100), 0, SANITIZED)
-
-
 def subtle(address, x, move):
     """Each line would mean something else if it were copied into C as it stands."""
     for i in range(len(x)):

@@ -46,17 +46,6 @@ static inline int trailing_zeros(int bits)
 #endif
 }
 
-/* Only a hint, which other compilers do without. */
-static inline void prefetch(const void *address)
-{
-#ifdef __GNUC__
-    __builtin_prefetch(address);
-    __asm__ __volatile__(""); /* or GCC drops a function that only prefetches */
-#else
-    (void)address;
-#endif
-}
-
 /* The highest lane, and masks of those that reach it and of those above a level. */
 static inline tuple_double_int_int summarise(const pack *lanes, double level, double *out)
 {
