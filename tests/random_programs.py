@@ -64,7 +64,7 @@ TABLES = ["smooth", "kinked", "grid", "repeated", "in a plane"]
 
 
 def large_table(kind, size, seed, count=400):
-    """Two leaves that read ``count`` cuts. All but the smooth kind have a degenerate hull."""
+    """Two leaves that read ``count`` cuts. In all but the smooth kind, many of them tie."""
     rng = np.random.default_rng(seed)
     slopes = rng.normal(size=(count, size))
     if kind == "grid":

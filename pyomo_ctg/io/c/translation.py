@@ -107,8 +107,6 @@ def _extents(array: np.ndarray) -> list[int]:
 
 def _stored(array: np.ndarray) -> tuple[str, int]:
     """The C type of an entry, and its usual size in bytes."""
-    if array.dtype == np.uint16:
-        return "unsigned short", 2
     return ("double", 8) if _kind(array) == "double" else ("int", 4)
 
 

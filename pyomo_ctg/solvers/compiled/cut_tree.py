@@ -46,9 +46,6 @@ class CutTree:
             "cuts": np.reshape(self._cuts, (-1, 1 + self.size, BLOCK)),
             "envelopes": np.reshape(self._envelopes, (-1, 1 + 4 * self.size, BLOCK)),
             "children": np.array(self._children, dtype=int).reshape(-1, BLOCK),
-            "neighbours": np.zeros(0, np.uint16),
-            "neighbour_starts": np.zeros(0, np.uint32),
-            "margins": np.zeros((0, 1 + self.size)),
         }
 
     def _grow(self, cuts: np.ndarray, room: int) -> int:

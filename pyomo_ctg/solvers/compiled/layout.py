@@ -104,9 +104,6 @@ class CondensedQP(NamedTuple):
     cuts: np.ndarray
     envelopes: np.ndarray
     children: np.ndarray
-    neighbours: np.ndarray  # for cut after cut, the other blocks with cuts that border on it
-    neighbour_starts: np.ndarray  # of each cut's list; an empty one means that it is not known
-    margins: np.ndarray  # by table, over [1, |point|]: closer cuts tie; zero without neighbours
     arguments: np.ndarray  # rows: centre, 1 / unit, lower and upper end of the region
     moves: np.ndarray  # over v, then the lower and upper limit
 

@@ -17,7 +17,7 @@ from pyomo_ctg.solvers.compiled.layout import (
     trailing_zeros,
     whole,
 )
-from pyomo_ctg.solvers.compiled.search import search, walk
+from pyomo_ctg.solvers.compiled.search import search
 from pyomo_ctg.solvers.compiled.simd import SPAN, add_scaled, add_three, dot, entries_above
 
 # What a scan did. The larger number wins.
@@ -126,19 +126,12 @@ def scan_tables(data: CondensedQP, pool: Pool, scratch: Scratch) -> int:
         for k in range(len(point)):
             point[k] = dot(v, data.maps[table, k])
         level, key, root = data.floors[table], pool.keys[table], data.roots[table]
-        # Leaves lie close together, so the last one's cut is a good start. Its own key is better.
+        # Leaves lie close together, so the last one's cut is a good start.
         first = cut // BLOCK if cut >= 0 and root == data.roots[table - 1] else max(root, -1)
         if key >= 0:
             level = value_of(pool, key, v) / data.weights[table]
             level += _SAME_CUT * abs(level)
-        cut = whole(-1)
-        if len(data.margins) and data.margins[table, 0]:
-            has_cut = key >= 0 and pool.sources[key] >= 0
-            cut = walk(data, scratch, table, pool.sources[key] // BLOCK if has_cut else first)
-        if cut < 0:
-            cut = search(data, scratch, root, first, level)
-        elif scratch.tops[0] <= level:
-            continue
+        cut = search(data, scratch, root, first, level)
         if cut < 0:
             continue
         if pool.counts[0] + 2 > len(pool.duals):

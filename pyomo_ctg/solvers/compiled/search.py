@@ -1,4 +1,4 @@
-"""Find the highest cut of a table: by a walk over neighbours, or else through the tree."""
+"""Find the highest cut of a table, through the tree of its cuts."""
 
 from __future__ import annotations
 
@@ -13,65 +13,6 @@ from pyomo_ctg.solvers.compiled.layout import (
     whole,
 )
 from pyomo_ctg.solvers.compiled.simd import ceilings, heights
-
-_MOST_STEPS = 48  # of a walk; one that is longer is left to the tree
-_MOST_TIES = 16
-
-
-@compiled
-def walk(data: CondensedQP, scratch: Scratch, table: int, block: int) -> int:
-    """The highest cut, or -1 if it is not certain. Its height is left in ``scratch.tops[0]``.
-
-    It starts at ``block``, unless that is -1. The hull is known only within a margin, so the
-    neighbours of all cuts that tie are read too.
-    """
-    point, values = scratch.point, scratch.block
-    margin = data.margins[table, 0]
-    for k in range(len(point)):
-        margin += data.margins[table, 1 + k] * abs(point[k])
-    if block < 0:
-        block = data.roots[table]
-    while block < 0:
-        highest = ceilings(data.envelopes, ~block, point, 0.0, values)[1]
-        block = data.children[~block, trailing_zeros(highest)]
-    best = heights(data.cuts, block, point, 0.0, values)[0]
-    count, done = _gather(data, scratch, block, best - margin, whole(0)), 0
-
-    for _ in range(_MOST_STEPS):
-        if not done < count <= _MOST_TIES:
-            break
-        cut, top, done = scratch.stack[done], -np.inf, done + 1
-        first, last = whole(data.neighbour_starts[cut]), whole(data.neighbour_starts[cut + 1])
-        if first == last:
-            return -1
-        for i in range(first, last):
-            other = whole(data.neighbours[i])
-            height = heights(data.cuts, other, point, 0.0, values)[0]
-            block += (other - block) * whole(height > top)  # a branch would often be guessed wrong
-            top = max(top, height)
-        if top > best + margin:
-            best, count, done = top, _gather(data, scratch, block, top - margin, whole(0)), 0
-        elif top > best - margin:
-            for i in range(first, last):
-                count = _gather(data, scratch, whole(data.neighbours[i]), best - margin, count)
-
-    for i in range(1, count):
-        if scratch.tops[i] > scratch.tops[0]:
-            scratch.stack[0], scratch.tops[0] = scratch.stack[i], scratch.tops[i]
-    return scratch.stack[0] if 0 < count == done else -1
-
-
-@compiled
-def _gather(data: CondensedQP, scratch: Scratch, block: int, level: float, count: int) -> int:
-    """Add the block's cuts above ``level`` to the ``count`` on the stack, unless they are there."""
-    above = heights(data.cuts, block, scratch.point, level, scratch.block)[2]
-    while above and count <= _MOST_TIES:
-        column, above, is_new = trailing_zeros(above), above & (above - 1), True
-        scratch.stack[count], scratch.tops[count] = block * BLOCK + column, scratch.block[column]
-        for i in range(count):
-            is_new &= scratch.stack[i] != scratch.stack[count]
-        count += 1 if is_new else 0
-    return count
 
 
 @compiled

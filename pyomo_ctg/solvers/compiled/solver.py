@@ -13,7 +13,6 @@ from pyomo_ctg.programs.program import Program
 from pyomo_ctg.solvers.base import ParametricSolver, Solution, Solutions
 from pyomo_ctg.solvers.compiled import kernel
 from pyomo_ctg.solvers.compiled.binding import HANDED_OVER, KernelSolver, writable
-from pyomo_ctg.solvers.compiled.cut_graph import with_neighbours
 from pyomo_ctg.solvers.compiled.law import find_law, no_law
 from pyomo_ctg.solvers.compiled.layout import HAS_JIT, Scratch, workspace
 from pyomo_ctg.solvers.compiled.pinning import Machine
@@ -82,8 +81,8 @@ class CompiledSolver(KernelSolver):
         return cls(scaled, reduction, general, move_limits, region)
 
     def add_shortcuts(self) -> None:
-        """The affine law, and where to look among many cuts. Finding them can take seconds."""
-        self._data, self._law = with_neighbours(self._data), find_law(self._data)
+        """The affine law. Finding it takes too long for each of the fits in learning."""
+        self._law = find_law(self._data)
         self._bind()
 
     def _records(self, *, is_reported: bool = False) -> dict[str, tuple]:

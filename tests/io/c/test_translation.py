@@ -50,7 +50,7 @@ def test_random_problems_have_the_same_optimum(features, seed):
 
 @pytest.mark.needs("cc")
 @pytest.mark.parametrize("kind", ["smooth", "kinked"])
-def test_the_walk_over_many_cuts_has_the_same_optimum(kind):
+def test_the_search_over_many_cuts_has_the_same_optimum(kind):
     agree(large_table(kind, 3, 0), 0, SANITIZED)
 
 
