@@ -4,8 +4,19 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pyomo_ctg.programs.extraction import extract
+from pyomo_ctg.solvers.compiled.solver import CompiledSolver
+from pyomo_ctg.solvers.parametric import ParametricProgram, Use
 
-FEATURES = ["flat", "soft", "hard", "cuts", "hinges", "curves", "equations", "degenerate"]
+FEATURES = ["flat", "soft", "hard", "cuts", "hinges", "quadratic", "equations", "degenerate"]
+
+
+def compiled(program, moves=0, *, has_law=False):
+    """The compiled step itself, and never a general solver in its place."""
+    limits = np.full(moves, -np.inf), np.full(moves, np.inf)
+    use = Use.STEP if has_law else Use.ROLLOUT
+    solver = CompiledSolver.accept(ParametricProgram(program, use=use, move_limits=limits))
+    assert solver is not None
+    return solver
 
 
 def random_program(features, seed):
@@ -48,7 +59,7 @@ def random_program(features, seed):
     for _ in some("hinges", 30):
         m.rows.add(affine() <= (slack := m.slack.add()))
         cost += 3 * rng.random() * slack**2
-    for _ in some("curves", 2):
+    for _ in some("quadratic", 2):
         slack = m.slack.add() if rng.random() < 0.5 else 0
         # Not a whole number: a ball of no radius has no multipliers to compare.
         m.rows.add(m.z[0] ** 2 + affine() ** 2 + affine() <= 3.1 + slack)

@@ -14,8 +14,7 @@ from pathlib import Path
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from nonlinear_plants import tank_problem
-from plants import DATA, full, integrator, learn, read, short, states
+from plants import full, integrator, learn, read, short, states
 
 import pyomo_ctg as ctg
 
@@ -129,43 +128,3 @@ def test_machine_code_is_named_by_all_its_source_and_needs_no_folder(tmp_path):
     with open(package / "solvers" / "compiled" / "scan.py", "a") as file:
         file.write("# upgraded\n")
     assert before.startswith("step_") and name() != before
-
-
-_WITHOUT_THE_JIT = """
-import pickle
-import pytest
-import pyomo_ctg as ctg
-from nonlinear_plants import tank_problem
-from plants import full, learn, short, small_problem
-
-with open("made.pickle", "rb") as file:
-    cuts, linear, curved = pickle.load(file)
-problem = small_problem()
-for (compiled, starts, moves), new, name in (
-    (linear, short(problem, cuts), "matrices"),
-    (curved, full(tank_problem()), "casadi"),
-):
-    assert new.solver == name
-    for controller in (new, compiled):
-        assert controller(starts[0]) == pytest.approx(moves[0], abs=1e-4)
-        assert controller.batch(starts) == pytest.approx(moves, abs=1e-4)
-        with pytest.raises(ctg.ModelError, match="NUMBA_DISABLE_JIT"):
-            ctg.export_c(controller, "plant")
-for options in ({}, {"method": "recursive"}, {"surrogate": "qp"}):
-    learned = short(problem, learn(problem, budget=40, **options))
-    assert abs(learned.batch(linear[1]) - linear[2]).mean() < 0.02, options
-"""
-
-
-@pytest.mark.slow
-def test_all_but_the_export_works_without_the_jit(problem, cuts, tmp_path):
-    made = [cuts]
-    for controller in (short(problem, cuts), full(tank_problem())):
-        assert controller.solver in ("compiled", "newton")
-        starts = states(controller.problem, 5)
-        made.append((controller, starts, controller.batch(starts)))
-    (tmp_path / "made.pickle").write_bytes(pickle.dumps(made))
-    paths = os.pathsep.join(str(Path(file).parents[1]) for file in (ctg.__file__, DATA / "any"))
-    environment = os.environ | {"NUMBA_DISABLE_JIT": "1", "PYTHONPATH": paths}
-    command = [sys.executable, "-c", _WITHOUT_THE_JIT]
-    subprocess.run(command, cwd=tmp_path, env=environment, check=True)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import threading
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from pyomo.core.base.block import BlockData
@@ -27,6 +27,7 @@ from pyomo_ctg.multistage.readout import Readout
 from pyomo_ctg.multistage.tree import first_moves, spans_of
 from pyomo_ctg.reading.problem import Problem
 from pyomo_ctg.solvers.base import ParametricSolver
+from pyomo_ctg.solvers.compiled.status import OPTIMAL, OUTSIDE_REGION, UnconfirmedError
 from pyomo_ctg.solvers.parametric import ParametricModel
 from pyomo_ctg.solvers.select import best_solver
 from pyomo_ctg.tolerances import NEGLIGIBLE
@@ -57,6 +58,12 @@ class Step:
         Whether the state lies in the region that the cost-to-go was learned for.
     successors
         The planned next state, with one row per branch. It is empty after a fallback.
+    cause
+        Why the compiled step gave no move, such as "infeasible" or "iteration limit". It is None if
+        that step found the optimum, or if the controller has none.
+    iterations
+        How many the compiled step began, whether or not it found the optimum. It is None if the
+        controller has no compiled step.
     """
 
     u: np.ndarray
@@ -65,6 +72,8 @@ class Step:
     status: str
     in_region: bool
     successors: np.ndarray = field(repr=False)
+    cause: str | None = None
+    iterations: int | None = None
 
 
 @dataclass(frozen=True)
@@ -89,7 +98,7 @@ class Controller:
         A model from either of those two functions.
     solver
         The name of a Pyomo solver, or a solver object. By default the model is solved in this
-        process: by a compiled step if it has few true unknowns, else by a general solver.
+        process: by a compiled step if it has few degrees of freedom, else by a general solver.
     fallback
         What to apply when no optimum is found: a fixed move, or a function with the controller's
         own arguments, such as another Controller. By default a SolveError is raised.
@@ -156,7 +165,7 @@ class Controller:
         self._shape = None if problem.parameter_names else (count,)
         self._move_count, self._state_count = len(moves), count
         # The worst status of the compiled step that needs no word. Only a surrogate has a region.
-        self._quiet = int(tail is None)
+        self._quiet = OUTSIDE_REGION if tail is None else OPTIMAL
 
     @property
     def core(self) -> Core:
@@ -202,7 +211,8 @@ class Controller:
             If ``x`` or ``p`` has the wrong length or labels, or holds NaN, infinity or a masked
             value; or if a forecast has no value for one of the times.
         SolveError
-            If there is no optimum and no fallback.
+            If there is no optimum and no fallback. It also says why a compiled step stopped, and
+            after how many iterations.
 
         Warns
         -----
@@ -293,8 +303,8 @@ class Controller:
 
     def _move(self, arguments: np.ndarray) -> np.ndarray:
         step = self._solve(arguments)
-        if not step.in_region and not self._quiet:
-            self._quiet = 1
+        if not step.in_region and self._quiet == OPTIMAL:
+            self._quiet = OUTSIDE_REGION
             lower, upper = self._region
             outside = np.array(self._names)[(arguments < lower) | (arguments > upper)]
             warnings.warn(
@@ -315,9 +325,7 @@ class Controller:
         except SolveError as error:
             if self._fallback is None:
                 raise
-            status = f"fallback: {'infeasible' if isinstance(error, InfeasibleError) else 'failed'}"
-            move = self._fall_back(arguments)
-            return Step(move, np.nan, np.nan, status, in_region, np.zeros((0, 0)))
+            return self._fall_back(arguments, in_region, error)
         plan = self._readout.plan(solution.outputs)
         violation = plan.violation
         if self._tail is not None:
@@ -330,14 +338,21 @@ class Controller:
             solution.status,
             in_region,
             plan.successors,
+            solution.cause,
+            solution.iterations,
         )
 
-    def _fall_back(self, arguments: np.ndarray) -> np.ndarray:
+    def _fall_back(self, arguments: np.ndarray, in_region: bool, error: SolveError) -> Step:
         move = self._fallback
         if callable(move):
             x, p = np.split(arguments, [len(self.problem.state_names)])
             move = move(x, p) if len(p) else move(x)
-        return as_vector(move, self.problem.input_names, "fallback move")
+        move = as_vector(move, self.problem.input_names, "fallback move")
+        status = f"fallback: {'infeasible' if isinstance(error, InfeasibleError) else 'failed'}"
+        step = Step(move, np.nan, np.nan, status, in_region, np.zeros((0, 0)))
+        if isinstance(failure := error.__cause__, UnconfirmedError):
+            return replace(step, cause=failure.cause.name, iterations=failure.iterations)
+        return step
 
     def __repr__(self) -> str:
         return f"Controller({self.core.kind}, solver: {self.solver})"

@@ -9,22 +9,23 @@ from pathlib import Path
 import numpy as np
 
 from pyomo_ctg.control.controller import Controller
-from pyomo_ctg.errors import ModelError, ModelWarning, SolveError
+from pyomo_ctg.errors import ModelError, ModelWarning, SolveError, listing
 from pyomo_ctg.io.c.folder import Library, write_folder
 from pyomo_ctg.io.c.text import identifier
 from pyomo_ctg.solvers.base import ParametricSolver
-from pyomo_ctg.solvers.compiled.kernel import OUTSIDE_REGION
-from pyomo_ctg.solvers.compiled.layout import HAS_JIT
+from pyomo_ctg.solvers.compiled import jit
+from pyomo_ctg.solvers.compiled.status import CAUSES, OUTSIDE_REGION
 from pyomo_ctg.types import Pair
 
 _STORED, _MOST_TRIED = 100, 2000  # states for the self-test
 _TOLERANCE = 1e-6  # of an input's range
 _SECOND_OPINIONS = 20  # states without a move at which the general solver is asked
 _TOO_LARGE = (
-    "it is past a limit of the compiled step: 64 true unknowns (32 if nonlinear), 64 quadratic "
-    "rows or 3,000 equations. Export a one-step model with fewer steps, and a network of one layer"
+    "it is past a limit of the compiled step: 64 degrees of freedom (32 if nonlinear), 64 "
+    "quadratic constraints or 3,000 equations. Export a one-step model with fewer steps, and a "
+    "network of one layer"
 )
-_CAUSES = {
+_REFUSALS = {
     "matrices": _TOO_LARGE,
     "casadi": _TOO_LARGE,
     "branch and bound": "it has integer variables. Export one controller for each of their values",
@@ -75,13 +76,10 @@ def export_c(controller: Controller, folder: str | os.PathLike, name: str = "pla
             "Controller(one_step_model(problem, cost_to_go))."
         )
     name, core, problem = identifier(name), controller.core, controller.problem
-    if not HAS_JIT:
-        raise ModelError(
-            "export_c needs the compiled step, but NUMBA_DISABLE_JIT has turned Numba's compiler "
-            "off. Unset that variable, and start Python again."
-        )
+    if core.solver.step is None and (obstacle := jit.obstacle()):
+        raise ModelError(f"export_c needs the compiled step, but {obstacle}")
     if (machine := core.solver.machine()) is None:
-        cause = _CAUSES.get(
+        cause = _REFUSALS.get(
             controller.solver,
             f"it is solved by '{controller.solver}', through Pyomo. Make it without a solver, from "
             "a model with no integer variables and no external functions",
@@ -117,10 +115,11 @@ def _stored_cases(solver: ParametricSolver, region: Pair, inputs: int) -> Pair:
     lower, upper = region
     lower = np.where(np.isfinite(lower), lower, np.minimum(upper, 1.0) - 2.0)
     upper = np.where(np.isfinite(upper), upper, np.maximum(lower, -1.0) + 2.0)
-    arguments, moves, unsolved = [], [], []
+    arguments, moves, unsolved, causes = [], [], [], []
     for point in np.random.default_rng(0).uniform(lower, upper, (_MOST_TRIED, len(lower))):
-        if solver.step(point, move := np.empty(inputs)) > OUTSIDE_REGION:
+        if (status := solver.step(point, move := np.empty(inputs))) > OUTSIDE_REGION:
             unsolved.append(point)
+            causes.append(CAUSES[status].name)
             continue
         arguments.append(point)
         moves.append(move)
@@ -134,8 +133,8 @@ def _stored_cases(solver: ParametricSolver, region: Pair, inputs: int) -> Pair:
     if any(_has_optimum(solver, point) for point in unsolved[:_SECOND_OPINIONS]):
         warnings.warn(
             f"At {len(unsolved)} of {len(unsolved) + len(moves)} states of the region the compiled "
-            "step confirms no optimum. Python then turns to a general solver, but the C returns a "
-            "status, so its caller needs a safe move.",
+            f"step confirms no optimum ({listing(causes)}). Python then turns to a general solver, "
+            "but the C returns a status, so its caller needs a safe move.",
             ModelWarning,
             stacklevel=3,
         )

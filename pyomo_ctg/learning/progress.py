@@ -10,7 +10,7 @@ from typing import TextIO
 from tqdm import tqdm
 
 from pyomo_ctg.learning.history import History
-from pyomo_ctg.solvers.compiled.pinning import COMPILATION_LOG
+from pyomo_ctg.solvers.compiled.jit import COMPILATION_LOG
 
 
 class Progress:

@@ -12,7 +12,7 @@ import numpy as np
 from pyomo_ctg.solvers.parametric import Parametric, Use
 
 if TYPE_CHECKING:
-    from pyomo_ctg.solvers.compiled.pinning import Machine
+    from pyomo_ctg.solvers.compiled.binding import Machine
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class ParametricSolver(ABC):
         The length of a Solution's ``restart``. It is zero if every optimum found is the best.
     step
         A shorter way to the move, if there is one. ``step(arguments, move)`` writes the move and
-        returns a status of ``compiled.kernel``. Unlike ``solve``, any thread may call it.
+        returns a status of ``compiled.status``. Unlike ``solve``, any thread may call it.
     """
 
     name: str

@@ -22,6 +22,7 @@ from stores import read_store, store
 
 import pyomo_ctg as ctg
 from pyomo_ctg.io.c.translation import translate
+from pyomo_ctg.surrogates.icnn import ICNN, Layer
 
 pytestmark = [
     pytest.mark.needs("cc"),
@@ -45,6 +46,14 @@ def with_a_parameter(_, cuts):
 
 def learned(problem, surrogate, budget):
     return short(problem, learn(problem, surrogate, budget=budget))
+
+
+def with_a_network(widths, activation="relu", output="linear"):
+    rng, layers = np.random.default_rng(0), []
+    for width, own in [*((width, activation) for width in widths), (1, output)]:
+        earlier = rng.random((width, sum(layer.width for layer in layers))) / 5
+        layers.append(Layer(rng.normal(size=(width, 2)), earlier, rng.normal(size=width), own))
+    return short(small_problem(), ctg.CostToGo(ICNN(layers)))
 
 
 CONTROLLERS = {
@@ -76,6 +85,15 @@ def test_clang_warns_of_nothing_either(name, problem, cuts, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    "shape", [([100],), ([40], "softplus"), ([8, 100],), ([8], "leaky_relu", "relu")], ids=str
+)
+def test_networks_with_few_degrees_of_freedom_are_exported(shape, tmp_path):
+    controller = with_a_network(*shape)
+    assert_same_moves(controller, tmp_path, around_the_region(controller, 100))
+
+
+@pytest.mark.slow
 def test_local_quadratics_are_exported(tmp_path):
     controller = learned(pendulum(), "local", 100)
     assert_same_moves(controller, tmp_path, around_the_region(controller, 500, reach=1))
@@ -95,17 +113,28 @@ def test_every_form_of_the_vector_code(flags, problem, cuts, tmp_path):
 
 
 def test_the_move_is_the_one_found_by_hand(tmp_path):
-    _, _, moves = run_in_c(full(read(integrator())), tmp_path, [[1.0], [-0.5], [4.0]])
+    moves = run_in_c(full(read(integrator())), tmp_path, [[1.0], [-0.5], [4.0]]).moves
     assert moves[:, 0] == pytest.approx([GAIN, -0.5 * GAIN, -1], abs=1e-12)
 
 
 def test_a_status_takes_the_place_of_a_doubtful_move(tmp_path):
     controller = full(read(integrator(limit=2), penalty=None, region=(-2, 2)), fallback=[0.0])
     states = [[np.nan], [np.inf], [-np.inf], [1e300], [3.5], [1.0]]
-    statuses, in_region, moves = run_in_c(controller, tmp_path, states, SANITIZED)
-    assert statuses.tolist() == [1, 1, 1, 2, 2, 0]
-    assert in_region.tolist() == [False] * 5 + [True]
-    assert moves[:, 0] == pytest.approx([UNTOUCHED] * 5 + [GAIN])
+    run = run_in_c(controller, tmp_path, states, SANITIZED)
+    assert run.statuses.tolist() == [1, 1, 1, 2, 2, 0]
+    assert run.causes == ["NONE"] * 3 + ["TOO_FAR", "INFEASIBLE", "NONE"]
+    assert run.iterations.tolist() == [0, 0, 0, 0, 1, 0]
+    assert run.in_region.tolist() == [False] * 5 + [True]
+    assert run.moves[:, 0] == pytest.approx([UNTOUCHED] * 5 + [GAIN])
+
+
+def test_a_nonlinear_step_fails_for_the_cause_that_python_gives(tmp_path):
+    controller, states = full(tank_problem(penalty=None), fallback=[0.0]), [[1.2], [6.0], [-9.0]]
+    run, steps = run_in_c(controller, tmp_path, states), [controller.solve(x) for x in states]
+    assert run.statuses.tolist() == [0, 2, 2] and len(set(run.causes)) == 3
+    assert run.causes == [(step.cause or "none").upper().replace(" ", "_") for step in steps]
+    assert run.iterations.tolist() == [step.iterations for step in steps]
+    assert run.iterations[0] > 1
 
 
 @pytest.mark.needs("cmake", "nm")
@@ -177,7 +206,9 @@ def switched():
     ("make", "cause"),
     [
         (switched, "integer variables"),
-        (lambda: full(read(integrator(70))), "64 true unknowns"),
+        (lambda: full(read(integrator(70))), "64 degrees of freedom"),
+        (lambda: with_a_network([40, 8]), "64 degrees of freedom"),
+        (lambda: with_a_network([40], output="relu"), "64 degrees of freedom"),
         (lambda: full(read(integrator()), solver="highs"), "'highs', through Pyomo"),
         (
             lambda: full(tank_problem(draining_tank(pyo.ExternalFunction(abs)))),

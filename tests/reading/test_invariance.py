@@ -72,7 +72,7 @@ def check_learned(seed, folder=None, surrogate="cuts"):
     moves = controller.batch(states * new.states) / new.inputs
     assert np.abs(moves - exact).mean() <= 3 * np.abs(usual.batch(states) - exact).mean() + 1e-3
     if folder is not None:
-        statuses, _, in_c = run_in_c(controller, folder, states * new.states)
+        statuses, *_, in_c = run_in_c(controller, folder, states * new.states)
         assert not statuses.any()
         assert in_c / new.inputs == pytest.approx(moves, abs=1e-6)
 

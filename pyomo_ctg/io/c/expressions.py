@@ -1,4 +1,4 @@
-"""Python expressions in C. Only what the compiled step uses is known; all else is refused."""
+"""Python expressions in C. Only the constructs that the kernels use are known."""
 
 from __future__ import annotations
 
@@ -8,15 +8,14 @@ import dataclasses
 import functools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from typing import TypeVar
 
 import numpy as np
 
 from pyomo_ctg.io.c import values as c
 from pyomo_ctg.io.c.values import Array, Range, Record, Scalar, Value
-from pyomo_ctg.solvers.compiled.layout import trailing_zeros
-from pyomo_ctg.solvers.compiled.pinning import unpin
+from pyomo_ctg.solvers.compiled.jit import trailing_zeros, unpin
 
 _Kind = TypeVar("_Kind")
 SYMBOLS: dict[type, str] = {
@@ -39,11 +38,6 @@ _FUNCTIONS: dict[object, Callable[..., Value]] = {
     np.isnan: lambda value: c.truth(c.call("isnan", "int", value)),
     trailing_zeros: lambda bits: c.natural(c.call("trailing_zeros", "int", bits)),
     len: lambda array: c.natural(array.shape[0]),
-    range: lambda *ends: (
-        Range(c.ZERO, ends[0], 1)
-        if len(ends) == 1
-        else Range(ends[0], ends[1], ends[2].known if ends[2:] else 1)
-    ),
     np.int64: lambda value: c.cast("int", value) if value.kind == "double" else value,
     np.uint64: c.natural,  # as for Numba, an index of this type is not counted from the end
     unpin: lambda records: records,
@@ -57,8 +51,8 @@ def refusal(node: ast.AST, advice: str = "") -> NotImplementedError:
 class Expressions(ABC):
     """Translates within one function, whose local names are in ``scope``."""
 
-    def __init__(self, namespace: dict[str, object]) -> None:
-        self.namespace = namespace
+    def __init__(self, namespace: dict[str, object], local_names: Container[str]) -> None:
+        self.namespace, self._local_names = namespace, local_names
         self.scope: dict[str, Value] = {}
 
     @abstractmethod
@@ -66,8 +60,8 @@ class Expressions(ABC):
         """A number that a module names."""
 
     @abstractmethod
-    def invoke(self, function: object, arguments: list[Value]) -> Value:
-        """The result of a call of another compiled function."""
+    def invoke(self, function: object, arguments: list[Value]) -> Value | None:
+        """The result of a call of another compiled function. None if it is not one."""
 
     def expect(self, node: ast.expr, kind: type[_Kind]) -> _Kind:
         if not isinstance(value := self.value(node), kind):
@@ -89,48 +83,68 @@ class Expressions(ABC):
                 return self.scope[name]
             case ast.Constant(value=int() | float() as number):
                 return c.literal(number)
-            case ast.Name(id=name) | ast.Attribute(attr=name) if self._is_global(node):
-                if isinstance(found := self._global(node), int | float):
-                    return self.constant(name, found) if math.isfinite(found) else c.literal(found)
+            case ast.Name() | ast.Attribute() if self._is_global(node):
+                return self._named_number(node)
             case ast.Attribute(value=owner, attr="shape"):
                 return self.expect(owner, Array).shape
             case ast.Attribute(value=owner, attr=name):
-                return dict(self.expect(owner, Record).fields)[name]
+                if name in (fields := dict(self.expect(owner, Record).fields)):
+                    return fields[name]
             case ast.Tuple(elts=parts):
                 return tuple(map(self.value, parts))
             case ast.Subscript(value=owner, slice=index):
                 indices = index.elts if isinstance(index, ast.Tuple) else [index]
                 return functools.reduce(self._part, indices, self.value(owner))
-            case ast.Call(func=name, args=given, keywords=[]):
-                return self._call(self._global(name), list(map(self.value, given)))
+            case ast.Call(keywords=[]):
+                return self._call(node)
             case ast.IfExp(test=test, body=yes, orelse=no):
                 if (condition := self.condition(test)).known is not None:
                     return self.value(yes if condition.known else no)
                 return self._either(condition, self.value(yes), self.value(no))
-            case ast.BinOp(left=left, op=ast.Pow(), right=ast.Constant(value=2)):
-                return c.call("squared", "double", self.scalar(left))
-            case ast.BinOp(left=left, op=ast.FloorDiv() | ast.Mod() as operation, right=right):
-                whole, divisor = self.scalar(left), self.scalar(right)
-                if whole.kind == "int" and (divisor.known or 0) > 0:
-                    divide = c.remainder if isinstance(operation, ast.Mod) else c.quotient
-                    return divide(whole, divisor)
-                raise refusal(node, "Use // and % only on an int, and by a positive constant.")
-            case ast.BinOp(left=left, op=operation, right=right) if type(operation) in SYMBOLS:
-                return self.arithmetic(self.scalar(left), operation, self.scalar(right))
-            case ast.UnaryOp(op=ast.Not(), operand=operand):
-                return c.negation(self.condition(operand))
-            case ast.UnaryOp(op=ast.USub() | ast.Invert() as operation, operand=operand):
-                inner, sign = self.scalar(operand), "-" if isinstance(operation, ast.USub) else "~"
-                if inner.known is not None:
-                    return c.literal(-inner.known if sign == "-" else ~inner.known)
-                return Scalar(sign + inner.within(c.ATOM), inner.kind, c.UNARY)
-            case ast.Compare(left=left, ops=operations, comparators=others):
-                sides = [self.scalar(side) for side in (left, *others)]
+            case ast.BinOp():
+                return self._binary(node)
+            case ast.UnaryOp():
+                return self._unary(node)
+            case ast.Compare(ops=operations) if all(type(op) in SYMBOLS for op in operations):
+                sides = [self.scalar(side) for side in (node.left, *node.comparators)]
                 pairs = zip(sides, operations, sides[1:])
                 return c.joined("&&", [c.binary(a, SYMBOLS[type(op)], b) for a, op, b in pairs])
             case ast.BoolOp():
                 return self._logic(node, functools.partial(self._truth_value, node))
         raise refusal(node)
+
+    def _named_number(self, node: ast.Name | ast.Attribute) -> Scalar:
+        if not isinstance(found := self._global(node), int | float):
+            raise refusal(node)
+        if not math.isfinite(found):
+            return c.literal(found)
+        if isinstance(node, ast.Name):
+            return self.constant(node.id, found)
+        if isinstance(self._global(node.value), tuple):  # a record of settings
+            return self.constant(ast.unparse(node).replace(".", "_").upper(), found)
+        return self.constant(node.attr, found)
+
+    def _binary(self, node: ast.BinOp) -> Scalar:
+        left, right = self.scalar(node.left), self.scalar(node.right)
+        if isinstance(node.op, ast.Pow) and right.known == 2 and left.kind == "double":
+            return c.call("squared", "double", left)
+        if isinstance(node.op, ast.FloorDiv | ast.Mod):
+            if left.kind != "int" or (right.known or 0) <= 0:
+                raise refusal(node, "Use // and % only on an int, and by a positive constant.")
+            return (c.remainder if isinstance(node.op, ast.Mod) else c.quotient)(left, right)
+        if type(node.op) not in SYMBOLS:
+            raise refusal(node)
+        return self.arithmetic(left, node.op, right)
+
+    def _unary(self, node: ast.UnaryOp) -> Scalar:
+        if isinstance(node.op, ast.Not):
+            return c.negation(self.condition(node.operand))
+        if isinstance(node.op, ast.UAdd):
+            raise refusal(node)
+        inner, sign = self.scalar(node.operand), "-" if isinstance(node.op, ast.USub) else "~"
+        if inner.known is not None:
+            return c.literal(-inner.known if sign == "-" else ~inner.known)
+        return Scalar(sign + inner.within(c.ATOM), inner.kind, c.UNARY)
 
     def arithmetic(self, left: Scalar, operation: ast.operator, right: Scalar) -> Scalar:
         if isinstance(operation, ast.Div) and c.widest(left, right) != "double":
@@ -140,12 +154,13 @@ class Expressions(ABC):
     def _is_global(self, node: ast.expr) -> bool:
         if isinstance(node, ast.Attribute):
             return self._is_global(node.value)
-        return isinstance(node, ast.Name) and node.id not in self.scope
+        return isinstance(node, ast.Name) and node.id not in self._local_names
 
     def _global(self, node: ast.expr) -> object:
         if isinstance(node, ast.Attribute):
             return getattr(self._global(node.value), node.attr)
-        if isinstance(node, ast.Name) and node.id in (names := vars(builtins) | self.namespace):
+        names = vars(builtins) | self.namespace
+        if isinstance(node, ast.Name) and self._is_global(node) and node.id in names:
             return names[node.id]
         raise refusal(node)
 
@@ -162,12 +177,26 @@ class Expressions(ABC):
                 return whole.at(self.scalar(index))
         raise refusal(index)
 
-    def _call(self, function: object, arguments: list[Value]) -> Value:
+    def _call(self, node: ast.Call) -> Value:
+        function = self._global(node.func)
+        if function is range:
+            return self._range(node)
+        arguments = list(map(self.value, node.args))
         if function in _FUNCTIONS:
             return _FUNCTIONS[function](*arguments)
-        if isinstance(function, type) and issubclass(function, tuple):
+        if isinstance(function, type) and issubclass(function, tuple) and function is not tuple:
             return Record(tuple(zip(vars(function)["_fields"], arguments)))
-        return self.invoke(function, arguments)
+        if (result := self.invoke(function, arguments)) is None:
+            raise refusal(node)
+        return result
+
+    def _range(self, node: ast.Call) -> Range:
+        ends = list(map(self.scalar, node.args))
+        if len(ends) == 1:
+            return Range(c.ZERO, ends[0], 1)
+        if not (stride := ends[2].known if ends[2:] else 1):
+            raise refusal(node, "Use a constant stride.")
+        return Range(ends[0], ends[1], stride)
 
     def _either(self, test: Scalar, yes: Value, no: Value) -> Value:
         if isinstance(yes, Scalar) and isinstance(no, Scalar):

@@ -14,15 +14,16 @@ from pyomo_ctg.errors import ModelError
 from pyomo_ctg.io.atomic import replace_together
 from pyomo_ctg.io.c.text import as_string, encoded, in_comment
 from pyomo_ctg.io.c.translation import table, translate
-from pyomo_ctg.solvers.compiled.kernel import NOT_FINITE
+from pyomo_ctg.solvers.compiled.binding import Machine
 from pyomo_ctg.solvers.compiled.layout import BLOCK
-from pyomo_ctg.solvers.compiled.pinning import Machine
 from pyomo_ctg.solvers.compiled.simd import SPAN
+from pyomo_ctg.solvers.compiled.status import CAUSES, NOT_FINITE
 from pyomo_ctg.types import Pair
 
 _MARK = "Written by pyomo_ctg for {}. A new export replaces this file."
 _INTERFACE = "step workspace in_region state_names parameter_names input_names"
 _MACROS = "STATES PARAMETERS INPUTS OPTIMAL NOT_FINITE UNCONFIRMED NULL_POINTER H_INCLUDED"
+_OUTCOME_BYTES = 8  # of the two ints with which the template starts the workspace
 
 
 @dataclass(frozen=True)
@@ -100,7 +101,7 @@ def _fields(library: Library) -> dict[str, str]:
         "parameters": str(len(library.parameters)),
         "inputs": str(len(library.inputs)),
         "parameters_argument": "parameters" if library.parameters else "NULL",
-        "workspace_bytes": f"{step.workspace_bytes:,}",
+        "workspace_bytes": f"{step.workspace_bytes + _OUTCOME_BYTES:,}",
         "table_bytes": f"{step.table_bytes + region.nbytes:,}",
         "entries": "\n *\n".join(_entries(*group) for group in groups),
         "members": step.members,
@@ -114,10 +115,20 @@ def _fields(library: Library) -> dict[str, str]:
         "helpers": _helpers(step.functions + step.entry),
         "functions": step.functions,
         "entry": step.entry,
+        "iterations": step.iterations,
+        "causes": _causes(name),
         "not_finite": str(NOT_FINITE),
         "cases": str(len(library.test_moves)),
         "stored": "\n\n".join(map(table, stored, stored.values())),
     }
+
+
+def _causes(name: str) -> str:
+    return "\n".join(
+        f"#define {name.upper()}_CAUSE_{cause.name.upper().replace(' ', '_')} {status}"
+        f" /* {cause.meaning} */"
+        for status, cause in CAUSES.items()
+    )
 
 
 def _declaration(array: str, names: tuple[str, ...]) -> str:

@@ -25,20 +25,20 @@ class Statements(Expressions):
     """
 
     def __init__(self, namespace: dict[str, object], definition: ast.FunctionDef) -> None:
-        super().__init__(namespace)
+        nodes = list(ast.walk(definition))
+        self._stores = collections.Counter(
+            [argument.arg for argument in definition.args.args]
+            + [n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)]
+        )
+        self._loops = collections.Counter(
+            ast.unparse(node.target) for node in nodes if isinstance(node, ast.For)
+        )
+        super().__init__(namespace, self._stores)
         self.lines: list[str] = []
         self.numbers: dict[str, str] = {}  # the kind of each local one
         self.result: Value | None = None
         self.signed: set[str] = set()  # names that were taken for natural, and may be negative
         self._depth, self._declared, self._serial = 1, [set[str]()], itertools.count(1)
-        self._stores = collections.Counter(
-            [argument.arg for argument in definition.args.args]
-            + [
-                node.id
-                for node in ast.walk(definition)
-                if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)
-            ]
-        )
 
     def run(self, body: list[ast.stmt]) -> None:
         for node in body:
@@ -95,6 +95,9 @@ class Statements(Expressions):
                 with self._block(f"while ({self.condition(test).code})"):
                     self.run(body)
             case ast.For(target=ast.Name(id=name), iter=values, body=body, orelse=[]):
+                # C would keep the counter to its loop, and would let the body steer it.
+                if name != "_" and (name in self.scope or self._stores[name] > self._loops[name]):
+                    raise refusal(node.target, "Give a loop's counter no other use.")
                 self._loop(name, self.expect(values, Range), body)
             case ast.Break() | ast.Continue():
                 self._emit(f"{ast.unparse(node)};")
@@ -118,21 +121,16 @@ class Statements(Expressions):
         symbol = "<" if values.stride > 0 else ">"
         if c.binary(values.start, symbol, values.stop).known == 0:
             return
-        counter = self._fresh(name) if name in self.numbers else name
         start, stop = values.start.code, values.stop.code
         if values.stop.known is None:  # Python reads the end only once
-            start, stop = f"{start}, {counter}_end = {stop}", f"{counter}_end"
+            start, stop = f"{start}, {name}_end = {stop}", f"{name}_end"
         step = {1: "++", -1: "--"}.get(values.stride, f" += {values.stride}")
-        is_new = name not in self.scope
         least = values.start if values.stride > 0 else c.binary(values.stop, "+", c.literal(1))
         is_natural = least.is_natural and name not in self.signed
-        with self._block(
-            f"for (int {counter} = {start}; {counter} {symbol} {stop}; {counter}{step})"
-        ):
-            self.scope[name] = Scalar(counter, "int", is_natural=is_natural)
+        with self._block(f"for (int {name} = {start}; {name} {symbol} {stop}; {name}{step})"):
+            self.scope[name] = Scalar(name, "int", is_natural=is_natural)
             self.run(body)
-        if is_new:
-            del self.scope[name]
+        self.scope.pop(name, None)
 
     def _return(self, value: Value | None) -> None:
         if isinstance(value, tuple):
@@ -159,6 +157,8 @@ class Statements(Expressions):
             case ast.Name(id=name), Scalar():
                 self._set_number(name, value)
             case ast.Name(id=name), _:
+                if name in self.scope:  # the new pointer would end with its block
+                    raise refusal(target, "Give each view a name of its own.")
                 self.scope[name] = self._held(name, value)
             case ast.Subscript(), Scalar():
                 self._emit(f"{self.scalar(target).code} = {value.code};")

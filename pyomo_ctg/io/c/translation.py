@@ -13,11 +13,11 @@ from typing import cast
 import numpy as np
 
 from pyomo_ctg.io.c import values as c
-from pyomo_ctg.io.c.expressions import Expressions
+from pyomo_ctg.io.c.expressions import Expressions, refusal
 from pyomo_ctg.io.c.statements import Statements
 from pyomo_ctg.io.c.values import Array, Record, Scalar, Value
-from pyomo_ctg.solvers.compiled import simd
-from pyomo_ctg.solvers.compiled.pinning import Machine
+from pyomo_ctg.solvers.compiled import jit, simd
+from pyomo_ctg.solvers.compiled.binding import Machine
 
 _WRITES = re.compile(r"\w\(work\b")  # a call that may change the workspace
 _WIDTH = 100
@@ -32,29 +32,21 @@ class Translation:
     members: str
     functions: str
     entry: str
+    iterations: str  # an expression for their count, after that call
     table_bytes: int
     workspace_bytes: int
 
 
 def translate(machine: Machine, workspace: str, taken: set[str]) -> Translation:
     """``workspace`` is the name of its type, and ``taken`` holds the names to keep clear of."""
-    tables: dict[str, np.ndarray] = {}
-    members = {"arguments": np.zeros(machine.arguments), "move": np.zeros(machine.moves)}
-    records = []
-    for prefix, record in machine.records.items():
-        fields = []
-        for field, array in zip(vars(type(record))["_fields"], record):
-            name = f"{prefix}_{field}"
-            is_constant = not {prefix, f"{prefix}.{field}"} & machine.written
-            (tables if is_constant else members)[name] = array
-            fields.append((field, _array(name, array, is_constant)))
-        records.append(Record(tuple(fields)))
-
+    storage = _Storage(machine)
+    records = [storage.place(path, record) for path, record in machine.records.items()]
+    tables, members = storage.tables, storage.members
     unit = _Unit(workspace, taken | set(tables))
     ends = (_array(name, members[name], False) for name in ("arguments", "move"))
-    entry = unit.call(machine.step, [tuple(records), *ends]).code
+    entry = unit.call(inspect.unwrap(machine.step), [tuple(records), *ends]).code
     for key, start in machine.preset.items():
-        name = key.replace(".", "_")
+        name = _name(key)
         tables[f"{name}_start"] = start
         entry = f"(copy(work->{name}, {name}_start, {len(start)}), {entry})"
 
@@ -73,9 +65,33 @@ def translate(machine: Machine, workspace: str, taken: set[str]) -> Translation:
         "\n".join(f"    {_declared(name, array)};" for name, array in members.items()),
         functions,
         entry,
+        f"work->{_name(machine.counter)}[0]" if machine.counter else "0",
         sum(map(_bytes, tables.values())),
         -(-sum(map(_bytes, members.values())) // 8) * 8,
     )
+
+
+class _Storage:
+    """Each array becomes a constant table, or a member of the workspace if the step writes it."""
+
+    def __init__(self, machine: Machine) -> None:
+        self._written = machine.written
+        self.tables: dict[str, np.ndarray] = {}
+        self.members = {"arguments": np.zeros(machine.arguments), "move": np.zeros(machine.moves)}
+
+    def place(self, path: str, value: tuple | np.ndarray | int) -> Value:
+        if isinstance(value, tuple):
+            fields = zip(vars(type(value))["_fields"], value)
+            return Record(tuple((key, self.place(f"{path}.{key}", own)) for key, own in fields))
+        if not isinstance(value, np.ndarray):
+            return c.literal(value)
+        is_constant = not any(f"{path}.".startswith(f"{own}.") for own in self._written)
+        (self.tables if is_constant else self.members)[_name(path)] = value
+        return _array(_name(path), value, is_constant)
+
+
+def _name(path: str) -> str:
+    return path.replace(".", "_")
 
 
 def table(name: str, array: np.ndarray, attribute: str = "") -> str:
@@ -105,17 +121,13 @@ def _extents(array: np.ndarray) -> list[int]:
     return [max(size, 1) for size in array.shape]  # C has no empty arrays
 
 
-def _stored(array: np.ndarray) -> tuple[str, int]:
-    """The C type of an entry, and its usual size in bytes."""
-    return ("double", 8) if _kind(array) == "double" else ("int", 4)
-
-
 def _declared(name: str, array: np.ndarray) -> str:
-    return f"{_stored(array)[0]} {name}{''.join(f'[{size}]' for size in _extents(array))}"
+    return f"{_kind(array)} {name}{''.join(f'[{size}]' for size in _extents(array))}"
 
 
 def _bytes(array: np.ndarray) -> int:
-    return int(np.prod(_extents(array))) * _stored(array)[1]
+    """With ints of the usual size."""
+    return int(np.prod(_extents(array))) * (8 if _kind(array) == "double" else 4)
 
 
 def _array(name: str, array: np.ndarray, is_constant: bool) -> Array:
@@ -215,8 +227,14 @@ def _parameter(name: str, value: Value, passed: dict[str, str]) -> Value:
             assert isinstance(own, Scalar)
             return replace(value, base=name, shape=(c.natural(own),), offset=c.ZERO)
         case Record(fields=fields):
-            return Record(tuple((k, _parameter(f"{name}_{k}", v, passed)) for k, v in fields))
+            return Record(tuple((k, _field(f"{name}_{k}", v, passed)) for k, v in fields))
     return value
+
+
+def _field(name: str, value: Value, passed: dict[str, str]) -> Value:
+    """A size in a record stays a constant, so that code it rules out is left out."""
+    is_size = isinstance(value, Scalar) and value.known is not None
+    return value if is_size else _parameter(name, value, passed)
 
 
 class _Function(Statements):
@@ -227,15 +245,15 @@ class _Function(Statements):
     def constant(self, name: str, value: float) -> Scalar:
         return self._unit.constant(name, value)
 
-    def invoke(self, function: object, arguments: list[Value]) -> Value:
-        if function in (simd.heights, simd.ceilings):
-            return _lanes("heights" if function is simd.heights else "ceilings", *arguments)
-        source = vars(function)["py_func"]
+    def invoke(self, function: object, arguments: list[Value]) -> Value | None:
+        if function in (jit.heights, jit.ceilings):
+            return _lanes("heights" if function is jit.heights else "ceilings", *arguments)
+        if (source := getattr(function, "py_func", None)) is None:
+            return None
         if source.__module__ == simd.__name__:
             return _along(source, arguments)
-        if source.__annotations__["return"] in ("None", "bool", "int", "float") or (
-            source.__annotations__["return"].startswith("tuple")
-        ):
+        result = source.__annotations__["return"].partition("[")[0]
+        if result in ("None", "bool", "int", "float", "tuple"):
             return self._unit.call(source, arguments)
         return _substituted(_Function(self._unit, source, {}), source, arguments)
 
@@ -245,7 +263,8 @@ def _substituted(inner: Expressions, function: Callable, arguments: list[Value])
     inner.scope = dict(zip(inspect.signature(function).parameters, arguments))
     *assignments, last = _definition(function).body
     for node in assignments:
-        assert isinstance(node, ast.Assign)
+        if not isinstance(node, ast.Assign):
+            raise refusal(node, "A function that returns views may only assign names.")
         target, value = node.targets[0], inner.value(node.value)
         pairs = (
             zip(target.elts, value)

@@ -9,25 +9,21 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_ctg.solvers.compiled.layout import HARD, Pool, compiled, whole
+from pyomo_ctg.solvers.compiled.jit import compiled, whole
+from pyomo_ctg.solvers.compiled.layout import HARD
+from pyomo_ctg.solvers.compiled.settings import MOST, TOLERANCE
+from pyomo_ctg.solvers.compiled.status import CYCLING, ILL_CONDITIONED, INFEASIBLE, OPTIMAL
+from pyomo_ctg.solvers.compiled.workspace import Model, Pool, WorkingSet
 
-_MOST_CHANGES = 400  # of the active set; more can only be a cycle
 _LARGE_POOL = 64  # rows
 _HARD_FIRST = 1e6  # how much more urgent a hard row is
-_SMALLEST_DUAL = 1e-300  # positive, and too small to matter
-_CANCELLED = 1e-4  # share of a squared length that is left, below which digits were lost
-_DEPENDENT = 1e-22  # and below which the row is a combination of the earlier ones
-_REFINED = 100  # active rows are kept so many times closer than their tolerance
-_STATIONARY = 1e-7  # the slope that may be left, in units of the cost
-_STATIONARY_SHARE = 1e-11  # and more, beside large duals that cancel
-_NEGATIVE_DUAL = 1e-9  # rounding in the dual of a key
 
 
 @compiled
 def value_of(pool: Pool, row: int, v: np.ndarray) -> float:
     total = pool.offsets[row]
-    for j in range(len(pool.whiten)):
-        total += pool.rows[j, row] * v[j]
+    for j in range(pool.unknowns):
+        total += pool.columns[j, row] * v[j]
     return total
 
 
@@ -42,16 +38,45 @@ def excess_of(pool: Pool, row: int, v: np.ndarray) -> tuple[float, float]:
 
 
 @compiled
-def restart(pool: Pool, hessian: np.ndarray, gradient: np.ndarray, v: np.ndarray) -> bool:
+def _is_key(pool: Pool, row: int) -> bool:
+    return pool.groups[row] != HARD and pool.keys[pool.groups[row]] == row
+
+
+@compiled
+def restart(pool: Pool, model: Model, v: np.ndarray) -> bool:
     """Go to the minimum with only the keys. False if the Hessian is not positive definite."""
-    count, whiten, factor, total = len(gradient), pool.whiten, pool.triangle, pool.rates
+    count, slope, whiten = pool.unknowns, pool.slope, pool.working.whiten
+    if not _factorise(pool.working, model):
+        return False
+    pool.working.size[0] = 0
+    for j in range(count):
+        slope[j], v[j] = model.gradient[j], 0.0
+    for row in range(pool.size[0]):
+        pool.duals[row] = 0.0
+        if _is_key(pool, row):
+            pool.duals[row] = 1.0
+            for j in range(count):
+                slope[j] += pool.columns[j, row]
     for i in range(count):
+        along = 0.0
         for j in range(i + 1):
-            entry = hessian[i, j]
+            along += whiten[i, j] * slope[j]
+        for j in range(i + 1):
+            v[j] -= along * whiten[i, j]
+    return True
+
+
+@compiled
+def _factorise(working: WorkingSet, model: Model) -> bool:
+    """Write the Hessian's Cholesky factor and its inverse, row by row."""
+    cholesky, whiten = working.cholesky, working.whiten
+    for i in range(len(whiten)):
+        for j in range(i + 1):
+            entry = model.hessian[i, j]
             for k in range(j):
-                entry -= factor[i, k] * factor[j, k]
+                entry -= cholesky[i, k] * cholesky[j, k]
             if j < i:
-                factor[i, j] = entry * whiten[j, j]
+                cholesky[i, j] = entry * whiten[j, j]
             elif entry > 0:
                 whiten[i, i] = 1 / np.sqrt(entry)
             else:
@@ -59,128 +84,147 @@ def restart(pool: Pool, hessian: np.ndarray, gradient: np.ndarray, v: np.ndarray
         for j in range(i):
             entry = 0.0
             for k in range(j, i):
-                entry -= factor[i, k] * whiten[k, j]
+                entry -= cholesky[i, k] * whiten[k, j]
             whiten[i, j] = entry * whiten[i, i]
-        total[i], v[i] = gradient[i], 0.0
-    pool.counts[1] = 0
-    for row in range(pool.counts[0]):
-        is_key = pool.groups[row] != HARD and pool.keys[pool.groups[row]] == row
-        pool.duals[row] = 1.0 if is_key else 0.0
-        for j in range(count if is_key else 0):
-            total[j] += pool.rows[j, row]
-    for i in range(count):
-        along = 0.0
-        for j in range(i + 1):
-            along += whiten[i, j] * total[j]
-        for j in range(i + 1):
-            v[j] -= along * whiten[i, j]
     return True
 
 
 @compiled
-def settle(pool: Pool, v: np.ndarray) -> bool:
-    """Move until no pooled row is in excess. False if they cannot all hold, or on a cycle."""
-    for _ in range(_MOST_CHANGES):
-        size, worst, most = pool.counts[0], whole(-1), 0.0
-        for row in range(size):
-            excess, tolerance = excess_of(pool, row, v)
-            # Hard rows go first, since one ends a long flight along a flat direction at once.
-            urgency = _HARD_FIRST if pool.groups[row] == HARD else 1.0
-            if urgency * excess > most and excess > tolerance and pool.duals[row] == 0:
-                worst, most = row, urgency * excess
+def settle(pool: Pool, v: np.ndarray) -> int:
+    """Move until no pooled row is violated. Return OPTIMAL, or the cause of failure."""
+    for _ in range(MOST.changes):
+        worst, size = _most_violated(pool, v), pool.size[0]
         if worst < 0:
-            return True
-        # A large pool is swept, since a search for the worst before each row would be quadratic.
+            return OPTIMAL
+        # After the worst row a large pool is swept, since a search before each would be quadratic.
         for turn in range(1 + size if size > _LARGE_POOL else 1):
             row = turn - 1 if turn else worst
-            excess, tolerance = excess_of(pool, row, v)
-            if turn == 0 or (excess > tolerance and pool.duals[row] == 0):
-                if not _bring_in(pool, row, v):
-                    return False
+            if turn == 0 or _violation(pool, row, v) > 0:
+                status = _bring_in(pool, row, v)
+                if status != OPTIMAL:
+                    return status
                 _refine(pool, v)
-    return False
+    return CYCLING
 
 
 @compiled
-def _bring_in(pool: Pool, entering: int, v: np.ndarray) -> bool:
-    """Raise the dual of one row until it is level, dropping the rows that block the way."""
-    active, duals, rates, count = pool.active, pool.duals, pool.rates, len(pool.whiten)
-    for size in range(min(pool.counts[1], count), -1, -1):  # each turn but the last drops a row
-        active[size] = entering
+def _violation(pool: Pool, row: int, v: np.ndarray) -> float:
+    """The excess of a row outside the working set, or zero if that is within its tolerance."""
+    excess, tolerance = excess_of(pool, row, v)
+    return excess if excess > tolerance and pool.duals[row] == 0 else 0.0
+
+
+@compiled
+def _most_violated(pool: Pool, v: np.ndarray) -> int:
+    """-1 if none is. Hard rows go first, since one ends a long flight along a flat direction."""
+    worst, most = whole(-1), 0.0
+    for row in range(pool.size[0]):
+        urgency = _violation(pool, row, v) * (_HARD_FIRST if pool.groups[row] == HARD else 1.0)
+        if urgency > most:
+            worst, most = row, urgency
+    return worst
+
+
+@compiled
+def _bring_in(pool: Pool, entering: int, v: np.ndarray) -> int:
+    """Raise the dual of one row until its excess is gone, dropping the rows that block the way."""
+    working = pool.working
+    for size in range(min(working.size[0], pool.unknowns), -1, -1):  # all turns but one drop a row
+        working.rows[size] = entering
         length = _orthogonalise(pool, size)
-        rates[size] = 1.0
-        for i in range(size - 1, -1, -1):
-            rate = 0.0
-            for j in range(i + 1, size + 1):
-                rate -= pool.triangle[i, j] * rates[j]
-            rates[i] = rate / pool.triangle[i, i]
-
-        step = max(excess_of(pool, entering, v)[0], 0.0) / length**2 if length else np.inf
-        leaving, is_key = -1, False
-        for i in range(size + 1):
-            if rates[i] < 0 and duals[active[i]] < -rates[i] * step:
-                step, leaving, is_key = duals[active[i]] / -rates[i], i, False
-            group = pool.groups[active[i]]
-            if group != HARD:
-                drain = 0.0
-                for j in range(size + 1):
-                    drain += rates[j] if pool.groups[active[j]] == group else 0.0
-                if drain > 0 and duals[pool.keys[group]] < drain * step:
-                    step, leaving, is_key = duals[pool.keys[group]] / drain, i, True
-        if not step < np.inf:
-            return False
-
-        for i in range(size + 1):
-            duals[active[i]] = max(duals[active[i]] + step * rates[i], 0.0)
-            if pool.groups[active[i]] != HARD:
-                duals[pool.keys[pool.groups[active[i]]]] -= step * rates[i]
-        for i in range(count if length else 0):
-            along = step * length * pool.basis[size, i]
-            for j in range(i + 1):
-                v[j] -= along * pool.whiten[i, j]
-        if leaving < 0:
-            # A dual of zero marks an idle row.
-            duals[entering] = max(duals[entering], _SMALLEST_DUAL)
-            pool.counts[1] = size + 1
-            return True
-
-        group = pool.groups[active[leaving]]
-        if is_key:
-            leaving = 0
-            while pool.groups[active[leaving]] != group:
-                leaving += 1
-            duals[pool.keys[group]] = 0.0
-            pool.keys[group] = active[leaving]
-            if leaving == size:
-                return True
-        else:
-            duals[active[leaving]] = 0.0
-        for i in range(leaving, size - 1):
-            active[i] = active[i + 1]
-        pool.counts[1] = size - 1
-        for i in range(leaving, size - 1):
+        _find_rates(working, size)
+        full_step = max(excess_of(pool, entering, v)[0], 0.0) / length**2 if length else np.inf
+        step, blocking = _ratio_test(pool, size, full_step)
+        if not step < np.inf:  # the dual is unbounded
+            return INFEASIBLE
+        _take_step(pool, size, step, length, v)
+        if blocking < 0:
+            pool.duals[entering] = max(pool.duals[entering], TOLERANCE.least_dual)
+            working.size[0] = size + 1
+            return OPTIMAL
+        place = _release(pool, blocking)
+        if place == size:  # the entering row has become its group's key
+            return OPTIMAL
+        working.size[0] = size - 1
+        for i in range(place, size - 1):
+            working.rows[i] = working.rows[i + 1]
             if not _orthogonalise(pool, i):
-                return False
-    return False
+                return ILL_CONDITIONED
+    return CYCLING
+
+
+@compiled
+def _find_rates(working: WorkingSet, size: int) -> None:
+    """How the duals of the first ``size`` rows must change, to keep those rows where they are."""
+    rates, triangle = working.rates, working.triangle
+    rates[size] = 1.0
+    for i in range(size - 1, -1, -1):
+        rate = 0.0
+        for j in range(i + 1, size + 1):
+            rate -= triangle[i, j] * rates[j]
+        rates[i] = rate / triangle[i, i]
+
+
+@compiled
+def _ratio_test(pool: Pool, size: int, full_step: float) -> tuple[float, int]:
+    """The longest step that leaves no dual negative, and the row whose dual runs out, or -1."""
+    rows, rates, duals = pool.working.rows, pool.working.rates, pool.duals
+    step, blocking = full_step, whole(-1)
+    for i in range(size + 1):
+        if rates[i] < 0 and duals[rows[i]] < -rates[i] * step:
+            step, blocking = duals[rows[i]] / -rates[i], rows[i]
+        group = pool.groups[rows[i]]
+        if group != HARD:
+            key, drain = pool.keys[group], 0.0  # the key loses what the rest of its group gains
+            for j in range(size + 1):
+                drain += rates[j] if pool.groups[rows[j]] == group else 0.0
+            if drain > 0 and duals[key] < drain * step:
+                step, blocking = duals[key] / drain, key
+    return step, blocking
+
+
+@compiled
+def _take_step(pool: Pool, size: int, step: float, length: float, v: np.ndarray) -> None:
+    working, duals = pool.working, pool.duals
+    for i in range(size + 1):
+        row, change = working.rows[i], step * working.rates[i]
+        duals[row] = max(duals[row] + change, 0.0)
+        if pool.groups[row] != HARD:
+            duals[pool.keys[pool.groups[row]]] -= change
+    if length:  # else the entering row depends on the others, and only the duals move
+        for i in range(pool.unknowns):
+            along = step * length * working.basis[size, i]
+            for j in range(i + 1):
+                v[j] -= along * working.whiten[i, j]
+
+
+@compiled
+def _release(pool: Pool, row: int) -> int:
+    """Let go of a row whose dual has run out. Return the place that the working set loses.
+
+    If the row is a key, the first working row of its group leaves that set to succeed it.
+    """
+    rows, group, place = pool.working.rows, pool.groups[row], whole(0)
+    pool.duals[row] = 0.0
+    if _is_key(pool, row):
+        while pool.groups[rows[place]] != group:
+            place += 1
+        pool.keys[group] = rows[place]
+    else:
+        while rows[place] != row:
+            place += 1
+    return place
 
 
 @compiled
 def _orthogonalise(pool: Pool, place: int) -> float:
-    """Extend Q and R by an active row. Return its length beyond the earlier ones, or zero."""
-    row, count, basis = pool.active[place], len(pool.whiten), pool.basis
-    has_key = pool.groups[row] != HARD
-    key = pool.keys[pool.groups[row]] if has_key else row
-    length_squared = 0.0
-    for i in range(count):
-        entry = 0.0
-        for j in range(i + 1):
-            entry += pool.whiten[i, j] * (pool.rows[j, row] - has_key * pool.rows[j, key])
-        basis[place, i] = entry
-        length_squared += entry * entry
+    """Extend Q and R by a working row. Return its length beyond the earlier ones, or zero."""
+    count, basis, triangle = pool.unknowns, pool.working.basis, pool.working.triangle
+    whole_length = _whiten_normal(pool, place)  # squared, as is ``left``
     for earlier in range(place):
-        pool.triangle[earlier, place] = 0.0
-    left = length_squared
-    for _ in range(2):  # a second pass restores what cancellation lost
+        triangle[earlier, place] = 0.0
+    left = whole_length
+    for _ in range(2):  # of Gram-Schmidt; the second restores what cancellation lost
         before = left
         for earlier in range(place):
             along = 0.0
@@ -188,56 +232,75 @@ def _orthogonalise(pool: Pool, place: int) -> float:
                 along += basis[earlier, i] * basis[place, i]
             for i in range(count):
                 basis[place, i] -= along * basis[earlier, i]
-            pool.triangle[earlier, place] += along
+            triangle[earlier, place] += along
         if place == count:
             return 0.0
         left = 0.0
         for i in range(count):
             left += basis[place, i] ** 2
-        if left > _CANCELLED * before:
+        if left > TOLERANCE.reorthogonalise * before:
             break
-    if not left > _DEPENDENT * length_squared:
+    if not left > TOLERANCE.dependent * whole_length:
         return 0.0
     length = np.sqrt(left)
-    pool.triangle[place, place] = length
+    triangle[place, place] = length
     for i in range(count):
         basis[place, i] /= length
     return length
 
 
 @compiled
-def _refine(pool: Pool, v: np.ndarray) -> None:
-    """Put the active rows exactly level again, which a long step may have spoilt."""
-    size, shifts, is_off = min(pool.counts[1], len(pool.whiten)), pool.rates, False
-    for i in range(size):
-        shifts[i], tolerance = excess_of(pool, pool.active[i], v)
-        is_off |= abs(shifts[i]) > tolerance / _REFINED
-    for i in range(size if is_off else 0):
-        for j in range(i):
-            shifts[i] -= pool.triangle[j, i] * shifts[j]
-        shifts[i] /= pool.triangle[i, i]
-        for k in range(len(pool.whiten)):
-            for j in range(k + 1):
-                v[j] -= shifts[i] * pool.basis[i, k] * pool.whiten[k, j]
+def _whiten_normal(pool: Pool, place: int) -> float:
+    """Write a working row's whitened normal into the basis, and return its squared length."""
+    working, columns = pool.working, pool.columns
+    row, total = working.rows[place], 0.0
+    has_key = pool.groups[row] != HARD
+    key = pool.keys[pool.groups[row]] if has_key else row
+    for i in range(pool.unknowns):
+        entry = 0.0
+        for j in range(i + 1):
+            entry += working.whiten[i, j] * (columns[j, row] - has_key * columns[j, key])
+        working.basis[place, i] = entry
+        total += entry * entry
+    return total
 
 
 @compiled
-def is_confirmed(pool: Pool, hessian: np.ndarray, gradient: np.ndarray, v: np.ndarray) -> bool:
+def _refine(pool: Pool, v: np.ndarray) -> None:
+    """Take the working rows back to an excess of zero, which a long step may have spoilt."""
+    working, drifts = pool.working, pool.working.drifts
+    size, is_off = min(working.size[0], pool.unknowns), False
+    for i in range(size):
+        drifts[i], tolerance = excess_of(pool, working.rows[i], v)
+        is_off |= abs(drifts[i]) > TOLERANCE.drift * tolerance
+    if not is_off:
+        return
+    for i in range(size):
+        for j in range(i):
+            drifts[i] -= working.triangle[j, i] * drifts[j]
+        drifts[i] /= working.triangle[i, i]
+        for k in range(pool.unknowns):
+            for j in range(k + 1):
+                v[j] -= drifts[i] * working.basis[i, k] * working.whiten[k, j]
+
+
+@compiled
+def is_confirmed(pool: Pool, model: Model, v: np.ndarray) -> bool:
     """Check stationarity and complementarity afresh, whatever path led here."""
-    for i in range(len(gradient)):
-        residual, size = gradient[i], 1 + abs(gradient[i])
-        for j in range(len(gradient)):
-            residual += hessian[i, j] * v[j]
-        for row in range(pool.counts[0]):
-            residual += pool.duals[row] * pool.rows[i, row]
-            size += abs(pool.duals[row] * pool.rows[i, row])
-        if not abs(residual) <= _STATIONARY + _STATIONARY_SHARE * size:
+    for i in range(pool.unknowns):
+        residual, size = model.gradient[i], 1 + abs(model.gradient[i])
+        for j in range(pool.unknowns):
+            residual += model.hessian[i, j] * v[j]
+        for row in range(pool.size[0]):
+            residual += pool.duals[row] * pool.columns[i, row]
+            size += abs(pool.duals[row] * pool.columns[i, row])
+        if not abs(residual) <= TOLERANCE.stationarity + TOLERANCE.stationarity_share * size:
             return False
-    for i in range(pool.counts[1]):
-        excess, tolerance = excess_of(pool, pool.active[i], v)
-        group = pool.groups[pool.active[i]]
-        if not abs(excess) <= tolerance or (
-            group != HARD and pool.duals[pool.keys[group]] < -_NEGATIVE_DUAL
-        ):
+    for i in range(pool.working.size[0]):
+        excess, tolerance = excess_of(pool, pool.working.rows[i], v)
+        if not abs(excess) <= tolerance:
+            return False
+        group = pool.groups[pool.working.rows[i]]
+        if group != HARD and pool.duals[pool.keys[group]] < -TOLERANCE.negative_dual:
             return False
     return True

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_ctg.solvers.compiled.layout import BLOCK, CondensedQP
+from pyomo_ctg.solvers.compiled.layout import BLOCK, Tables
 from pyomo_ctg.types import Pair
 
 _NOWHERE = -1e300  # the ceiling of a column that holds nothing
@@ -113,13 +113,9 @@ def _envelopes(parts: np.ndarray) -> np.ndarray:
     return np.column_stack([heights.max(axis=1), rest.reshape(len(parts), -1)]).T
 
 
-def blocks_under(data: CondensedQP, reference: int) -> np.ndarray:
-    if reference >= 0:
-        return np.array([reference])
-    children = data.children[~reference][data.envelopes[~reference, 0] > _NOWHERE]
-    return np.concatenate([blocks_under(data, child) for child in children])
-
-
-def cuts_in(data: CondensedQP, blocks: np.ndarray) -> np.ndarray:
+def cuts_under(tables: Tables, reference: int) -> np.ndarray:
     """As rows. Some stand twice."""
-    return np.hstack(list(data.cuts[blocks])).T
+    if reference >= 0:
+        return tables.cuts[reference].T
+    children = tables.children[~reference][tables.envelopes[~reference, 0] > _NOWHERE]
+    return np.vstack([cuts_under(tables, child) for child in children])

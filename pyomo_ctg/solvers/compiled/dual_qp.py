@@ -1,7 +1,7 @@
 """Maximise ``duals @ values - duals @ gram @ duals / 2`` over duals that are not negative.
 
 This is the method of Lawson and Hanson on a Cholesky factor that is updated, with several rows let
-in per scan. It starts from whatever active set it is given, so a nearby problem costs little.
+in per scan. It starts from whatever support it is given, so a nearby problem costs little.
 """
 
 from __future__ import annotations
@@ -10,18 +10,152 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_ctg.solvers.compiled.layout import entry_point, trailing_zeros, vectorised
+from pyomo_ctg.solvers.compiled.jit import trailing_zeros, vectorised, whole
+from pyomo_ctg.solvers.compiled.settings import MOST, TOLERANCE
 from pyomo_ctg.solvers.compiled.simd import SPAN, add_scaled, add_three, dot, entries_above
+from pyomo_ctg.solvers.compiled.workspace import DualRoom
 
-_SCANS_PER_ROW = 4  # more can only be a cycle
-_ROUNDING = 1e-11  # of the largest value: a row that is less in excess stays out
 _MOST_REFUSALS = 2  # in a row, after which a new scan is worth its cost
 
 
-class ActiveSet(NamedTuple):
-    members: np.ndarray  # the rows with a positive dual; the last entry holds their count
+class Support(NamedTuple):
+    """The rows with a positive dual."""
+
+    size: np.ndarray  # of one entry
+    members: np.ndarray
     duals: np.ndarray  # of the members
     factor: np.ndarray  # of their Gram matrix: lower rows end to end, with the diagonal inverted
+
+
+@vectorised
+def maximise(gram: np.ndarray, values: np.ndarray, own: Support, room: DualRoom) -> bool:
+    """``gram`` is flat. False on a cycle."""
+    largest = 1.0
+    for j in range(len(values)):
+        largest = max(largest, values[j])
+    tolerance = TOLERANCE.inner_excess * largest
+    for _ in range(MOST.inner_scans_per_row * len(values)):
+        _maximise_over_members(values, own, room)
+        waiting = _scan(gram, values, own, room, tolerance)
+        if not _admit(gram, values, own, room, waiting, tolerance):
+            return True
+    return False
+
+
+@vectorised
+def _maximise_over_members(values: np.ndarray, own: Support, room: DualRoom) -> None:
+    """Move towards the best duals of the members, and drop each whose dual runs out on the way."""
+    duals, halfway, target = own.duals, room.halfway, room.target
+    for count in range(own.size[0], -1, -1):  # all turns but one drop a member
+        for i in range(count):
+            halfway[i] = values[own.members[i]]
+        forward(own.factor, count, halfway)
+        for i in range(count):
+            target[i] = halfway[i]
+        backward(own.factor, count, target)
+        share, leaving = 1.0, whole(-1)
+        for i in range(count):
+            if target[i] < 0 and duals[i] <= share * (duals[i] - target[i]):
+                share, leaving = duals[i] / (duals[i] - target[i]), i
+        for i in range(count):
+            duals[i] = max(duals[i] + share * (target[i] - duals[i]), 0.0)
+        if leaving < 0:
+            break
+        _remove(own, leaving, room)
+
+
+@vectorised
+def _scan(
+    gram: np.ndarray, values: np.ndarray, own: Support, room: DualRoom, tolerance: float
+) -> int:
+    """List the rows whose dual should rise from zero, and return how many there are."""
+    size, count, members, duals = len(values), own.size[0], own.members, own.duals
+    excess = room.excess[:size]
+    for j in range(size):
+        excess[j] = values[j]
+    for i in range(0, count - 2, 3):
+        a, b, c = members[i] * size, members[i + 1] * size, members[i + 2] * size
+        add_three(excess, gram[a:], gram[b:], gram[c:], -duals[i], -duals[i + 1], -duals[i + 2])
+    for i in range(count - count % 3, count):
+        add_scaled(excess, gram[members[i] * size :], -duals[i])
+    for i in range(count):
+        excess[members[i]] = 0.0
+
+    waiting = whole(0)
+    for start in range(0, size, SPAN):
+        above = entries_above(excess[start:], tolerance)
+        while above:
+            row, above = start + trailing_zeros(above), above & (above - 1)
+            room.waiting[waiting] = row
+            room.gains[waiting] = excess[row] ** 2 / gram[row * size + row]
+            waiting += 1
+    return waiting
+
+
+@vectorised
+def _admit(
+    gram: np.ndarray,
+    values: np.ndarray,
+    own: Support,
+    room: DualRoom,
+    waiting: int,
+    tolerance: float,
+) -> bool:
+    """Let in the waiting rows that still gain, the most promising first. False if none does."""
+    before, refusals = own.size[0], 0
+    for last in range(waiting - 1, -1, -1):
+        place, most = last, 0.0
+        for i in range(last, -1, -1):
+            if room.gains[i] > most:
+                place, most = i, room.gains[i]
+        entering, count = room.waiting[place], own.size[0]
+        room.waiting[place], room.gains[place] = room.waiting[last], room.gains[last]
+        propose(gram, own, entering)
+        row, excess = own.factor[count * (count + 1) // 2 :], values[entering]
+        for i in range(count):
+            excess -= row[i] * room.halfway[i]
+        if excess > tolerance:
+            room.halfway[count], own.size[0], refusals = excess * row[count], count + 1, 0
+        elif count > before:
+            refusals += 1
+            if refusals == _MOST_REFUSALS:
+                break
+    return own.size[0] > before
+
+
+@vectorised
+def propose(gram: np.ndarray, own: Support, entering: int) -> None:
+    """Write the factor's next row. It is that of a member only once the size is raised."""
+    size, count = len(own.duals), own.size[0]
+    row = own.factor[count * (count + 1) // 2 :][: count + 1]
+    for i in range(count):
+        row[i] = gram[entering * size + own.members[i]]
+    forward(own.factor, count, row)
+    left = gram[entering * size + entering]
+    for i in range(count):
+        left -= row[i] * row[i]
+    row[count] = 1 / np.sqrt(max(left, 1.0))  # the Gram matrix is at least the identity
+    own.members[count], own.duals[count] = entering, 0.0
+
+
+@vectorised
+def _remove(own: Support, leaving: int, room: DualRoom) -> None:
+    """Drop a member. What its column held is folded into the later rows by Givens rotations."""
+    factor, count, cosines, sines = own.factor, own.size[0] - 1, room.cosines, room.sines
+    for i in range(leaving, count):
+        own.members[i], own.duals[i] = own.members[i + 1], own.duals[i + 1]
+        start = i * (i + 1) // 2
+        new, old = factor[start : start + i + 1], factor[start + i + 1 :]
+        for j in range(leaving):
+            new[j] = old[j]
+        spare = old[leaving]
+        for j in range(leaving, i):
+            cosine, sine, entry = cosines[j], sines[j], old[j + 1]
+            new[j], spare = cosine * entry + sine * spare, cosine * spare - sine * entry
+        diagonal = 1 / old[i + 1]
+        new[i] = 1 / np.sqrt(diagonal * diagonal + spare * spare)
+        cosines[i], sines[i] = diagonal * new[i], spare * new[i]
+    own.size[0] = count
 
 
 @vectorised
@@ -63,143 +197,3 @@ def backward(factor: np.ndarray, count: int, x: np.ndarray) -> None:
         row = factor[i * (i + 1) // 2 :]
         x[i] *= row[i]
         add_scaled(x[:i], row, -x[i])
-
-
-@vectorised
-def _propose(gram: np.ndarray, own: ActiveSet, entering: int) -> None:
-    """Write the factor's next row, which counts only once the row is made a member."""
-    size, count = len(own.duals), own.members[-1]
-    row = own.factor[count * (count + 1) // 2 :][: count + 1]
-    for i in range(count):
-        row[i] = gram[entering * size + own.members[i]]
-    forward(own.factor, count, row)
-    left = gram[entering * size + entering]
-    for i in range(count):
-        left -= row[i] * row[i]
-    row[count] = 1 / np.sqrt(max(left, 1.0))  # the Gram matrix is at least the identity
-    own.members[count], own.duals[count] = entering, 0.0
-
-
-@vectorised
-def _remove(own: ActiveSet, leaving: int, room: np.ndarray) -> None:
-    """Drop a member. What its column held is folded into the later rows by rotations."""
-    factor, count = own.factor, own.members[-1] - 1
-    for i in range(leaving, count):
-        own.members[i], own.duals[i] = own.members[i + 1], own.duals[i + 1]
-        start = i * (i + 1) // 2
-        new, old = factor[start : start + i + 1], factor[start + i + 1 :]
-        for j in range(leaving):
-            new[j] = old[j]
-        spare = old[leaving]
-        for j in range(leaving, i):
-            cosine, sine, entry = room[2 * j], room[2 * j + 1], old[j + 1]
-            new[j], spare = cosine * entry + sine * spare, cosine * spare - sine * entry
-        diagonal = 1 / old[i + 1]
-        new[i] = 1 / np.sqrt(diagonal * diagonal + spare * spare)
-        room[2 * i], room[2 * i + 1] = diagonal * new[i], spare * new[i]
-    own.members[-1] = count
-
-
-@vectorised
-def maximise(gram: np.ndarray, values: np.ndarray, own: ActiveSet, room: np.ndarray) -> bool:
-    """``gram`` is flat, and ``room`` three times as long as ``values``. False on a cycle."""
-    size, members, duals = len(values), own.members, own.duals
-    halfway, target, excess = room[:size], room[size : 2 * size], room[2 * size : 3 * size]
-    largest = 1.0
-    for j in range(size):
-        largest = max(largest, values[j])
-    for _ in range(_SCANS_PER_ROW * size):
-        count = members[-1]
-        for _turn in range(count + 1):  # each but the last drops a member
-            count = members[-1]
-            for i in range(count):
-                halfway[i] = values[members[i]]
-            forward(own.factor, count, halfway)
-            for i in range(count):
-                target[i] = halfway[i]
-            backward(own.factor, count, target)
-            share, leaving = 1.0, -1
-            for i in range(count):
-                if target[i] < 0 and duals[i] <= share * (duals[i] - target[i]):
-                    share, leaving = duals[i] / (duals[i] - target[i]), i
-            for i in range(count):
-                duals[i] = max(duals[i] + share * (target[i] - duals[i]), 0.0)
-            if leaving < 0:
-                break
-            _remove(own, leaving, room)
-
-        _find_excess(gram, values, own, excess)
-        # Rows in excess wait at the end of ``members``, with their urgency in ``target``.
-        before, refusals, first = count, 0, size
-        for start in range(0, size, SPAN):
-            broken = entries_above(excess[start:], _ROUNDING * largest)
-            while broken:
-                j, broken, first = start + trailing_zeros(broken), broken & (broken - 1), first - 1
-                members[first], target[first] = j, excess[j] ** 2 / gram[j * size + j]
-        while first < size and refusals < _MOST_REFUSALS:
-            place, most = first, 0.0
-            for i in range(first, size):
-                if target[i] > most:
-                    place, most = i, target[i]
-            entering = members[place]
-            members[place], target[place] = members[first], target[first]
-            first += 1
-            _propose(gram, own, entering)
-            row, left = own.factor[count * (count + 1) // 2 :], values[entering]
-            for i in range(count):
-                left -= row[i] * halfway[i]
-            if left > _ROUNDING * largest:
-                halfway[count], count, refusals = left * row[count], count + 1, 0
-                members[-1] = count
-            elif count > before:
-                refusals += 1
-        if count == before:
-            return True
-    return False
-
-
-@vectorised
-def _find_excess(gram: np.ndarray, values: np.ndarray, own: ActiveSet, excess: np.ndarray) -> None:
-    size, count, members, duals = len(values), own.members[-1], own.members, own.duals
-    for j in range(size):
-        excess[j] = values[j]
-    for i in range(0, count - 2, 3):
-        a, b, c = members[i] * size, members[i + 1] * size, members[i + 2] * size
-        add_three(excess, gram[a:], gram[b:], gram[c:], -duals[i], -duals[i + 1], -duals[i + 2])
-    for i in range(count - count % 3, count):
-        add_scaled(excess, gram[members[i] * size :], -duals[i])
-    for i in range(count):
-        excess[members[i]] = 0.0
-
-
-@entry_point
-def maximise_many(
-    gram: np.ndarray, values: np.ndarray, duals: np.ndarray, sets: ActiveSet, room: np.ndarray
-) -> None:
-    """One problem per row. ``duals`` holds a guess for every row of each, and gets the answer."""
-    for n in range(len(values)):
-        own = ActiveSet(sets.members[n], sets.duals[n], sets.factor[n])
-        own.members[-1] = 0
-        for j in range(values.shape[1]):
-            if duals[n, j] > 0:
-                _propose(gram, own, j)
-                own.duals[own.members[-1]], duals[n, j] = duals[n, j], 0.0
-                own.members[-1] += 1
-        maximise(gram, values[n], own, room)
-        for i in range(own.members[-1]):
-            duals[n, own.members[i]] = own.duals[i]
-
-
-@entry_point
-def differentiate_many(sets: ActiveSet, changes: np.ndarray, room: np.ndarray) -> None:
-    """After those solves, turn changes in the values into changes in the duals, in place."""
-    for n in range(len(changes)):
-        members, count = sets.members[n], sets.members[n, -1]
-        for i in range(count):
-            room[i] = changes[n, members[i]]
-        forward(sets.factor[n], count, room)
-        backward(sets.factor[n], count, room)
-        for j in range(changes.shape[1]):
-            changes[n, j] = 0.0
-        for i in range(count):
-            changes[n, members[i]] = room[i]

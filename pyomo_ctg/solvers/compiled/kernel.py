@@ -1,235 +1,254 @@
-"""One step: solve over the pool, scan for rows in excess, and repeat until there are none.
+"""One step of the problem in ``layout``: solve over a small pool of rows, and let that pool grow.
 
-Hinges, quadratic rows and flat directions make the Hessian depend on the point. Each round then
-also takes a Newton step for the hinges, an SQP step for the rows and a proximal step along the flat
-directions. A step keeps nothing for the next one, so no answer can be stale.
+Each round
+1. replaces what is not quadratic by a model at the current point: Newton's for the hinges and the
+   inner QPs, tangents for the quadratic constraints, and a proximal term along flat directions;
+2. minimises that model over the pool, and adds linear rows until none is violated;
+3. adds the highest cut of each table, if it is above those in the pool.
+
+It ends when no cut was added and the model was exact. A step keeps nothing for the next one, so no
+answer can be stale.
 """
 
 from __future__ import annotations
 
 import numpy as np
 
-from pyomo_ctg.solvers.compiled.active_set import excess_of, is_confirmed, restart, settle, value_of
-from pyomo_ctg.solvers.compiled.coupled import follow_blocks, report_blocks, solve_blocks
-from pyomo_ctg.solvers.compiled.hinges import OFFSET, follow_hinges, model_hinges, report_hinges
+from pyomo_ctg.solvers.compiled.active_set import is_confirmed, restart, settle, value_of
+from pyomo_ctg.solvers.compiled.hinges import follow_hinges, model_hinges, report_hinges
+from pyomo_ctg.solvers.compiled.inner_qps import follow_inner, report_inner, solve_inner
+from pyomo_ctg.solvers.compiled.jit import compiled, entry_point, inlined, unpin, whole
 from pyomo_ctg.solvers.compiled.law import follow_law
-from pyomo_ctg.solvers.compiled.layout import (
-    MOST_ROUNDS,
-    CondensedQP,
-    Pool,
-    Scratch,
-    compiled,
-    entry_point,
-    inlined,
-    whole,
-)
-from pyomo_ctg.solvers.compiled.pinning import unpin
+from pyomo_ctg.solvers.compiled.layout import CondensedQP, Ranges
+from pyomo_ctg.solvers.compiled.quadratics import expand_quadratics, keep_tangents, tangent_error
 from pyomo_ctg.solvers.compiled.scan import (
-    ADDED,
     FULL,
     NEW_KEY,
     NOTHING,
-    describe,
     open_group,
     scan_rows,
     scan_tables,
     set_offsets,
 )
+from pyomo_ctg.solvers.compiled.settings import MOST, TOLERANCE
+from pyomo_ctg.solvers.compiled.status import (
+    ILL_CONDITIONED,
+    INACCURATE,
+    INNER_QP,
+    ITERATION_LIMIT,
+    NOT_FINITE,
+    OPTIMAL,
+    OUTSIDE_REGION,
+    TOO_FAR,
+    TOO_MANY_ROWS,
+)
+from pyomo_ctg.solvers.compiled.workspace import Model, Pool, Scratch
 
-OPTIMAL, OUTSIDE_REGION, NOT_FINITE, UNCONFIRMED = range(4)
 _PATIENCE = 14  # rounds of plain Newton steps, before the measures against cycling start
-_SAME_POINT = 1e-11  # the tables need no new scan after a shorter step
-_STATIONARY = 1e-8  # by which the quadratic model's slope may miss the true one
-_FAR = 1e12  # in widths of the region: beyond it no digit of the move is left
-_FIRST_DAMPING = 1e-4  # the curvature that is lent to flat directions
-_DAMPING_FALL = 10  # per round
+_FIRST_DAMPING = 1e-4  # the weight of the proximal term
+_DAMPING_FALL = 10  # per round that adds no cut
 _LEAST_DAMPING = 1e-9  # less would spoil the Cholesky factor
 
 
 @entry_point
 def step(address: int, x: np.ndarray, move: np.ndarray) -> int:
     """Write the optimal move for the arguments ``x``, and return a status."""
-    law, data, pool, scratch = unpin(address)
-    v, count, status = scratch.v, len(data.damping), OPTIMAL
+    ranges, scaling, law, qp, pool, scratch = unpin(address)
+    v, count = scratch.v, qp.unknowns
+    scratch.rounds[0] = 0
+    placement = check_arguments(ranges, x)
+    if placement == NOT_FINITE:
+        return NOT_FINITE
     for i in range(len(x)):
-        if not abs(x[i]) < np.inf:
-            return NOT_FINITE
-        if not data.arguments[2, i] <= x[i] <= data.arguments[3, i]:
-            status = OUTSIDE_REGION
-        v[count + i] = (x[i] - data.arguments[0, i]) * data.arguments[1, i]
-        if abs(v[count + i]) > _FAR:
-            return UNCONFIRMED
+        v[count + i] = (x[i] - scaling.centres[i]) * scaling.factors[i]
+        if abs(v[count + i]) > TOLERANCE.farthest:
+            return TOO_FAR
     v[len(v) - 1] = 1.0
-    if not (follow_law(law, data, scratch) or solve(data, pool, scratch)):
-        return UNCONFIRMED
+    if not follow_law(law, qp, scratch):
+        status = solve(qp, pool, scratch)
+        if status != OPTIMAL:
+            return status
     for i in range(len(move)):
         entry = 0.0
         for j in range(len(v)):
-            entry += data.moves[i, j] * v[j]
-        move[i] = min(max(entry, data.moves[i, len(v)]), data.moves[i, len(v) + 1])
+            entry += scaling.moves[i, j] * v[j]
+        move[i] = min(max(entry, ranges.lower_moves[i]), ranges.upper_moves[i])
+    return placement
+
+
+@compiled
+def check_arguments(ranges: Ranges, x: np.ndarray) -> int:
+    """NOT_FINITE, or else the status that an optimum at these arguments has."""
+    status = OPTIMAL
+    for i in range(len(x)):
+        if not abs(x[i]) < np.inf:
+            return NOT_FINITE
+        if not ranges.lower_arguments[i] <= x[i] <= ranges.upper_arguments[i]:
+            status = OUTSIDE_REGION
     return status
+
+
+@inlined
+def solve(qp: CondensedQP, pool: Pool, scratch: Scratch) -> int:
+    """For the arguments in ``scratch.v``, which gets the unknowns. Return OPTIMAL or a cause."""
+    if not _begin(qp, pool, scratch):
+        return INNER_QP
+    v, model_changes = scratch.v, _does_model_change(qp)
+    outcome, damping = NEW_KEY, _FIRST_DAMPING
+    for turn in range(MOST.rounds):
+        scratch.rounds[0] = turn + 1
+        if turn > _PATIENCE:
+            keep_tangents(qp.quadratics, pool, v)
+        if model_changes or turn == 0:
+            _expand(qp, pool, scratch, damping)
+        if (model_changes or outcome == NEW_KEY) and not restart(pool, scratch.model, v):
+            return ILL_CONDITIONED
+
+        status = _meet_rows(qp, pool, scratch)
+        if status != OPTIMAL:
+            return status
+
+        outcome = NOTHING
+        if turn == 0 or _has_moved(scratch):
+            outcome = scan_tables(qp.tables, pool, scratch)
+            for i in range(qp.unknowns):
+                scratch.searched[i] = v[i]
+        if outcome == FULL:
+            return TOO_MANY_ROWS
+
+        inner_error = follow_inner(qp.inner, scratch) if len(qp.inner.sizes) else 0.0
+        if np.isnan(inner_error):
+            return INNER_QP
+        error = _follow_others(qp, pool, scratch, damping) if model_changes else 0.0
+        if outcome == NOTHING:
+            if error <= TOLERANCE.model_error and inner_error <= TOLERANCE.model_error:
+                return OPTIMAL if is_confirmed(pool, scratch.model, v) else INACCURATE
+            damping = max(damping / _DAMPING_FALL, _LEAST_DAMPING)
+        if turn > _PATIENCE and turn % 2 and qp.hinges.columns.shape[1]:
+            # Newton's method can cycle among sets of hinges, which half a step breaks.
+            for i in range(qp.unknowns):
+                v[i] = (v[i] + scratch.previous[i]) / 2
+            model_hinges(qp.hinges, scratch.hinges, v)
+    return ITERATION_LIMIT
+
+
+@inlined
+def _begin(qp: CondensedQP, pool: Pool, scratch: Scratch) -> bool:
+    """Empty the pool, and model the hinges and the inner QPs at the start. False on a cycle."""
+    v, count = scratch.v, qp.unknowns
+    for i in range(count):
+        v[i] = qp.start[i]
+    for group in range(qp.groups):
+        pool.keys[group] = -1
+    pool.size[0] = len(qp.quadratics.groups)  # the places of their tangents
+    for row in range(len(qp.quadratics.groups)):
+        pool.duals[row] = 0.0
+        open_group(pool, qp.quadratics.groups[row], 0.0)
+    set_offsets(qp.rows.columns, v, count, scratch.row_offsets)
+    if qp.hinges.columns.shape[1]:
+        set_offsets(qp.hinges.columns, v, count, scratch.hinges.offsets)
+        model_hinges(qp.hinges, scratch.hinges, v)
+    if len(qp.inner.sizes):
+        set_offsets(qp.inner.columns, v, count, scratch.inner.offsets)
+        return solve_inner(qp.inner, scratch.inner, v, whole(1))
+    return True
+
+
+@compiled
+def _does_model_change(qp: CondensedQP) -> bool:
+    """If not, one factorisation serves all rounds, and each goes on from where the last ended."""
+    changes = len(qp.quadratics.groups) + qp.hinges.columns.shape[1] + len(qp.inner.sizes) > 0
+    for i in range(qp.unknowns):
+        changes |= qp.flat[i, i] > 0
+    return changes
+
+
+@compiled
+def _expand(qp: CondensedQP, pool: Pool, scratch: Scratch, damping: float) -> None:
+    """Write the quadratic model at the current point."""
+    v, model, count = scratch.v, scratch.model, qp.unknowns
+    for i in range(count):
+        scratch.previous[i], model.gradient[i] = v[i], 0.0
+        for j in range(count, len(v)):
+            model.gradient[i] += qp.cost[i, j] * v[j]
+        for j in range(count):
+            model.hessian[i, j] = qp.cost[i, j] + damping * qp.flat[i, j]
+            model.gradient[i] -= damping * qp.flat[i, j] * v[j]
+    expand_quadratics(qp.quadratics, pool, scratch)
+    if len(qp.inner.sizes):
+        _add(model, scratch.inner.model)
+    if qp.hinges.columns.shape[1]:
+        _add(model, scratch.hinges.model)
+
+
+@compiled
+def _add(total: Model, part: Model) -> None:
+    for i in range(len(total.gradient)):
+        total.gradient[i] += part.gradient[i]
+        for j in range(len(total.gradient)):
+            total.hessian[i, j] += part.hessian[i, j]
+
+
+@inlined
+def _meet_rows(qp: CondensedQP, pool: Pool, scratch: Scratch) -> int:
+    """Minimise the model over the pool and all linear rows. Return OPTIMAL or a cause."""
+    for _ in range(len(pool.duals)):  # all turns but one add to the pool
+        status = settle(pool, scratch.v)
+        if status != OPTIMAL:
+            return status
+        outcome = scan_rows(qp.rows, pool, scratch)
+        if outcome == NOTHING:
+            return OPTIMAL
+        if outcome == FULL:
+            break
+    return TOO_MANY_ROWS
+
+
+@compiled
+def _has_moved(scratch: Scratch) -> bool:
+    """Since the last search of the tables."""
+    distance = 0.0
+    for i in range(len(scratch.searched)):
+        distance += abs(scratch.v[i] - scratch.searched[i])
+    return not distance <= TOLERANCE.same_point
+
+
+@compiled
+def _follow_others(qp: CondensedQP, pool: Pool, scratch: Scratch, damping: float) -> float:
+    """Follow the hinges. Return the model's error in them, the proximal term and the tangents."""
+    v, error = scratch.v, 0.0
+    if qp.hinges.columns.shape[1]:
+        error = follow_hinges(qp.hinges, scratch.hinges, v)
+    for i in range(qp.unknowns):
+        proximal = 0.0
+        for j in range(qp.unknowns):
+            proximal += damping * qp.flat[i, j] * (v[j] - scratch.previous[j])
+        error += abs(proximal)
+    return error + tangent_error(qp.quadratics, pool, scratch)
 
 
 @entry_point
 def report(address: int, out: np.ndarray) -> None:
-    """After a step: the cost, the gradient of the Lagrangian, v, and each group's maximum."""
-    data, pool, scratch = unpin(address)
-    v, width = scratch.v, len(scratch.v)
+    """After ``solve``, end to end: the cost, its gradient in ``v``, ``v``, each group's maximum."""
+    qp, pool, scratch = unpin(address)
+    v, width, tables = scratch.v, len(scratch.v), qp.tables
+    gradient, point, maxima = out[1:][:width], out[1 + width :], out[1 + 2 * width :]
     cost = 0.0
     for i in range(width):
         slope = 0.0
         for j in range(width):
-            slope += data.cost[i, j] * v[j]
+            slope += qp.cost[i, j] * v[j]
         cost += slope * v[i] / 2
-        for row in range(pool.counts[0]):
-            slope += pool.duals[row] * pool.rows[i, row]
-        out[1 + i], out[1 + width + i] = slope, v[i]
-    for group in range(len(pool.keys)):
-        level = data.weights[group] * data.floors[group] if group < len(data.weights) else 0.0
+        for row in range(pool.size[0]):
+            slope += pool.duals[row] * pool.columns[i, row]
+        gradient[i], point[i] = slope, v[i]
+    for group in range(qp.groups):
         if pool.keys[group] >= 0:
-            level = value_of(pool, pool.keys[group], v)
-        out[1 + 2 * width + group] = level
-        cost += level
-    out[0] = cost + report_hinges(data, scratch, out[1:]) + report_blocks(data, scratch, out[1:])
-
-
-@inlined
-def solve(data: CondensedQP, pool: Pool, scratch: Scratch) -> bool:
-    """For the arguments in ``scratch.v``, which gets the unknowns. False if it is not confirmed."""
-    v, count = scratch.v, len(data.damping)
-    is_curved = len(data.curves) + data.hinges.shape[1] + len(data.blocks) > 0
-    for i in range(count):
-        v[i] = data.start[i]
-        is_curved |= data.damping[i, i] > 0
-    for group in range(len(pool.keys)):
-        pool.keys[group] = -1
-    pool.counts[0] = len(data.curves)  # the tangent of each curve has a fixed place
-    for curve in range(len(data.curves)):
-        pool.duals[curve] = 0.0
-        open_group(pool, data.curve_groups[curve], 0.0)
-    set_offsets(data.rows, v, count, scratch.rows[0])
-    if data.hinges.shape[1]:
-        set_offsets(data.hinges, v, count, scratch.hinges[OFFSET])
-        model_hinges(data, scratch)
-
-    if len(data.blocks) and not solve_blocks(data, scratch, whole(1)):
-        return False
-
-    outcome, damping, has_scanned = NEW_KEY, _FIRST_DAMPING, False
-    for turn in range(MOST_ROUNDS):
-        if is_curved or turn == 0:
-            _expand(data, pool, scratch, damping, turn > _PATIENCE)
-        if (is_curved or outcome == NEW_KEY) and not restart(
-            pool, scratch.hessian, scratch.gradient, v
-        ):
-            return False
-        for _ in range(len(pool.duals)):  # each turn but the last adds to the pool
-            if not settle(pool, v):
-                return False
-            outcome = scan_rows(data, pool, scratch)
-            if outcome != ADDED:
-                break
-        shift = 0.0
-        for i in range(count if has_scanned else 0):
-            shift += abs(v[i] - scratch.scanned[i])
-        if not has_scanned or not shift <= _SAME_POINT:
-            outcome = max(outcome, scan_tables(data, pool, scratch))
-            has_scanned = True
-            for i in range(count):
-                scratch.scanned[i] = v[i]
-        if outcome == FULL:
-            return False
-        error = (
-            follow_blocks(data, scratch, pool.rates[:count], _STATIONARY)
-            if len(data.blocks)
-            else 0.0
-        )
-        if np.isnan(error):
-            return False
-        is_exact = not is_curved or _is_expansion_exact(data, pool, scratch, damping)
-        is_exact &= error <= _STATIONARY
-        if outcome == NOTHING:
-            if is_exact:
-                return is_confirmed(pool, scratch.hessian, scratch.gradient, v)
-            damping = max(damping / _DAMPING_FALL, _LEAST_DAMPING)
-        if turn > _PATIENCE and turn % 2 and data.hinges.shape[1]:
-            for i in range(count):
-                v[i] = (v[i] + scratch.previous[i]) / 2
-            model_hinges(data, scratch)
-    return False
-
-
-@compiled
-def _expand(data: CondensedQP, pool: Pool, scratch: Scratch, damping: float, keep: bool) -> None:
-    """The quadratic model at the current point. With ``keep``, old tangents stay in the pool."""
-    v, hessian, gradient, count = scratch.v, scratch.hessian, scratch.gradient, len(data.damping)
-    for i in range(count):
-        scratch.previous[i], gradient[i] = v[i], 0.0
-        for j in range(count, len(v)):
-            gradient[i] += data.cost[i, j] * v[j]
-        for j in range(count):
-            hessian[i, j] = data.cost[i, j] + damping * data.damping[i, j]
-            gradient[i] -= damping * data.damping[i, j] * v[j]
-
-    for curve in range(len(data.curves)):
-        scratch.curvatures[curve] = pool.duals[curve]
-        if keep and pool.counts[0] < len(pool.duals):
-            for j in range(len(v)):
-                pool.rows[j, pool.counts[0]] = pool.rows[j, curve]
-            describe(pool, pool.counts[0], data.curve_groups[curve], v)
-            pool.counts[0] += 1
-        for j in range(len(v)):
-            pool.rows[j, curve] = data.curves[curve, j]
-    for square in range(len(data.factors)):
-        curve, factor, root = data.owners[square], data.factors[square], 0.0
-        for j in range(len(v)):
-            root += factor[j] * v[j]
-        for j in range(len(v)):
-            pool.rows[j, curve] += 2 * root * factor[j]
-        pool.rows[len(v) - 1, curve] -= root * root
-        for i in range(count):
-            for j in range(count):
-                bend = 2 * scratch.curvatures[curve] * factor[i] * factor[j]
-                hessian[i, j] += bend
-                gradient[i] -= bend * v[j]
-    for curve in range(len(data.curves)):
-        describe(pool, curve, data.curve_groups[curve], v)
-    if len(data.blocks):
-        _add(scratch, scratch.model)
-    if data.hinges.shape[1]:
-        _add(scratch, scratch.hinge_model)
-
-
-@compiled
-def _add(scratch: Scratch, model: np.ndarray) -> None:
-    for i in range(len(model)):
-        scratch.gradient[i] += model[i, len(model)]
-        for j in range(len(model)):
-            scratch.hessian[i, j] += model[i, j]
-
-
-@compiled
-def _is_expansion_exact(data: CondensedQP, pool: Pool, scratch: Scratch, damping: float) -> bool:
-    """Whether the optimum of the quadratic model is also that of the true problem."""
-    v, count, error = scratch.v, len(data.damping), 0.0
-    if data.hinges.shape[1]:
-        error = follow_hinges(data, scratch)
-    for i in range(count):
-        drag = 0.0
-        for j in range(count):
-            drag += damping * data.damping[i, j] * (v[j] - scratch.previous[j])
-        error += abs(drag)
-    for curve in range(len(data.curves)):
-        excess, tolerance = excess_of(pool, curve, v)
-        surprise = abs(pool.duals[curve] - scratch.curvatures[curve])
-        for square in range(len(data.factors)):
-            if data.owners[square] == curve:
-                root, size = 0.0, 0.0
-                for j in range(count):
-                    root += data.factors[square, j] * (v[j] - scratch.previous[j])
-                    size += abs(data.factors[square, j])
-                excess += root * root
-                error += 2 * surprise * size * abs(root)
-        if not excess <= 2 * tolerance:
-            return False
-    return error <= _STATIONARY
+            maxima[group] = value_of(pool, pool.keys[group], v)
+        elif group < len(tables.weights):
+            maxima[group] = tables.weights[group] * tables.floors[group]
+        else:
+            maxima[group] = 0.0
+        cost += maxima[group]
+    cost += report_hinges(qp.hinges, scratch.hinges, gradient)
+    out[0] = cost + report_inner(qp.inner, scratch.inner, gradient)

@@ -15,18 +15,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import linprog
 
-from pyomo_ctg.solvers.compiled.cut_tree import blocks_under, cuts_in
-from pyomo_ctg.solvers.compiled.hinges import parallel_groups
-from pyomo_ctg.solvers.compiled.layout import (
-    BLOCK,
-    HARD,
-    NO_FLOOR,
-    CondensedQP,
-    Scratch,
-    compiled,
-    packed,
-)
-from pyomo_ctg.solvers.compiled.simd import heights
+from pyomo_ctg.solvers.compiled.cut_tree import cuts_under
+from pyomo_ctg.solvers.compiled.hinge_layout import parallel_groups
+from pyomo_ctg.solvers.compiled.jit import compiled, heights
+from pyomo_ctg.solvers.compiled.layout import BLOCK, HARD, NO_FLOOR, CondensedQP, packed
+from pyomo_ctg.solvers.compiled.quadratics import all_hold
+from pyomo_ctg.solvers.compiled.workspace import Scratch
 from pyomo_ctg.types import Pair
 
 _MOST_BLOCKS = 64  # of conditions that are kept; a state beyond the last takes the long way
@@ -61,17 +55,17 @@ def no_law() -> Law:
 
 
 @compiled
-def follow_law(law: Law, data: CondensedQP, scratch: Scratch) -> bool:
+def follow_law(law: Law, qp: CondensedQP, scratch: Scratch) -> bool:
     """Write the unknowns, if a piece of the law holds at the arguments in ``scratch.v``."""
-    v, count = scratch.v, len(data.damping)
+    v, count = scratch.v, qp.unknowns
     for piece in range(len(law.gains)):
-        if _is_inside(law, piece, v[count : len(v) - 1], scratch.block):
+        if _is_inside(law, piece, v[count : len(v) - 1], scratch.law_checks):
             for i in range(count):
                 total = 0.0
                 for j in range(count, len(v)):
                     total += law.gains[piece, i, j - count] * v[j]
                 v[i] = total
-            return _keeps_curves(data, v)
+            return all_hold(qp.quadratics, v)
     return False
 
 
@@ -90,70 +84,63 @@ def _is_inside(law: Law, piece: int, point: np.ndarray, lanes: np.ndarray) -> bo
     return True
 
 
-@compiled
-def _keeps_curves(data: CondensedQP, v: np.ndarray) -> bool:
-    for curve in range(len(data.curves)):
-        excess = 0.0
-        for j in range(len(v)):
-            excess += data.curves[curve, j] * v[j]
-        for square in range(len(data.factors)):
-            root = 0.0
-            for j in range(len(v) if data.owners[square] == curve else 0):
-                root += data.factors[square, j] * v[j]
-            excess += root**2
-        if not excess <= 0:
-            return False
-    return True
-
-
-def find_law(data: CondensedQP) -> Law:
-    count, width = len(data.damping), len(data.cost)
-    entries = width * len(data.weights) * data.cuts[:, 0].size
-    if count == width - 1 or entries > _MOST_ENTRIES or np.any(data.floors <= NO_FLOOR):
+def find_law(qp: CondensedQP) -> Law:
+    count, width = qp.unknowns, len(qp.cost)
+    entries = width * len(qp.tables.weights) * qp.tables.cuts[:, 0].size
+    if count == width - 1 or entries > _MOST_ENTRIES or np.any(qp.tables.floors <= NO_FLOOR):
         return no_law()
-    required, costly = _rows(data)
-    candidates = [*_unconstrained(data, required, costly), *_saturated(data, required, costly)]
+    required, costly = _rows(qp)
+    candidates = [*_unconstrained(qp, required, costly), *_saturated(qp, required, costly)]
     if not (pieces := [piece for candidate in candidates if (piece := _piece(*candidate))]):
         return no_law()
     gains, centres, radii, checks, reach = zip(*pieces)
     ends = np.cumsum([0, *map(len, reach)])
-    arrays = gains, centres, np.column_stack([ends[:-1], ends[1:]]), radii
-    return Law(*(packed(np.array(a)) for a in (*arrays, np.vstack(checks), np.hstack(reach))))
+    law = Law(
+        gains=np.array(gains),
+        centres=np.array(centres),
+        ends=np.column_stack([ends[:-1], ends[1:]]),
+        radii=np.array(radii),
+        checks=np.vstack(checks),
+        reach=np.hstack(reach),
+    )
+    return packed(law)
 
 
-def _rows(data: CondensedQP) -> Pair:
+def _rows(qp: CondensedQP) -> Pair:
     """Over v: those that must not be above zero in any piece, and those that only add a cost."""
-    hinges, is_hard = data.hinges.T.copy(), data.row_groups == HARD
-    hinges[:, -1] += np.where(data.hinge_weights > 0, data.hinge_shifts, -np.inf).max(axis=0)
-    costly = [data.rows.T[~is_hard], hinges]
-    tables = {root: cuts_in(data, blocks_under(data, root)) for root in set(data.roots.tolist())}
-    for root, reading, floor in zip(data.roots, data.maps, data.floors):
-        costly.append(tables[root][:, 1:] @ reading)
-        costly[-1][:, -1] += tables[root][:, 0] - floor
-    return np.vstack([data.rows.T[is_hard], data.coupled.T]), np.vstack(costly)
+    rows, tables, is_hard = qp.rows.columns.T, qp.tables, qp.rows.groups == HARD
+    hinges = qp.hinges.columns.T.copy()  # of each column, the copy that comes on first
+    hinges[:, -1] += np.where(qp.hinges.weights > 0, qp.hinges.shifts, -np.inf).max(axis=0)
+    costly = [rows[~is_hard], hinges]
+    cuts = {root: cuts_under(tables, root) for root in set(tables.roots.tolist())}
+    for root, to_point, floor in zip(tables.roots, tables.maps, tables.floors):
+        costly.append(cuts[root][:, 1:] @ to_point)
+        costly[-1][:, -1] += cuts[root][:, 0] - floor
+    return np.vstack([rows[is_hard], qp.inner.columns.T]), np.vstack(costly)
 
 
-def _unconstrained(data: CondensedQP, required: np.ndarray, costly: np.ndarray) -> Iterator[Pair]:
+def _unconstrained(qp: CondensedQP, required: np.ndarray, costly: np.ndarray) -> Iterator[Pair]:
     """The gain and its conditions. Along flat directions it stays at the kernel's start."""
-    count = len(data.damping)
-    hessian, pull = data.cost[:count, :count], data.cost[:count, count:]
-    gain = -np.linalg.solve(hessian + data.damping, pull)
-    gain[:, -1] += data.damping @ data.start
-    if np.abs(hessian @ gain + pull).max(initial=0) <= _ROUNDING * (1 + np.abs(pull).sum()):
+    count = qp.unknowns
+    hessian, slopes = qp.cost[:count, :count], qp.cost[:count, count:]
+    gain = -np.linalg.solve(hessian + qp.flat, slopes)
+    gain[:, -1] += qp.flat @ qp.start
+    if np.abs(hessian @ gain + slopes).max(initial=0) <= _ROUNDING * (1 + np.abs(slopes).sum()):
         yield gain, np.vstack([required, costly])
 
 
-def _saturated(data: CondensedQP, required: np.ndarray, costly: np.ndarray) -> Iterator[Pair]:
-    if len(data.damping) != 1:
+def _saturated(qp: CondensedQP, required: np.ndarray, costly: np.ndarray) -> Iterator[Pair]:
+    """The same for a single unknown that rests on its lower or its upper bound."""
+    if qp.unknowns != 1:
         return
-    hard = data.rows.T[data.row_groups == HARD]
+    hard = qp.rows.columns.T[qp.rows.groups == HARD]
     for outward in (-1.0, 1.0):
         bounds = hard[(outward * hard[:, 0] > 0) & ~hard[:, 1:-1].any(axis=1)]
         if len(bounds):
-            gain = np.zeros((1, len(data.cost) - 1))
+            gain = np.zeros((1, len(qp.cost) - 1))
             gain[0, -1] = outward * np.min(-bounds[:, -1] / np.abs(bounds[:, 0]))
             inward = costly[outward * costly[:, 0] > 0]
-            yield gain, np.vstack([required, outward * data.cost[:1], inward])
+            yield gain, np.vstack([required, outward * qp.cost[:1], inward])
 
 
 def _piece(gain: np.ndarray, conditions: np.ndarray) -> _Piece | None:

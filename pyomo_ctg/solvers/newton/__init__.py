@@ -1,7 +1,7 @@
-"""The compiled step of a nonlinear model: sequential quadratic programming in the true unknowns.
+"""The compiled step of a nonlinear model: sequential quadratic programming in the reduced space.
 
-Given the move, every other variable follows from the equations. ``elimination`` factors their
-Jacobian symbolically, and ``condensing`` derives from it the quadratic program in the move.
-``tape`` evaluates all that without Python. ``kernel`` iterates, and leaves each program to the
-convex kernel.
+Given the degrees of freedom, every other variable follows from the equations. ``elimination``
+factors their Jacobian symbolically, and ``condensing`` derives from it the records of ``layout``.
+``tape`` evaluates all that without Python. ``kernel`` iterates, and leaves each ``subproblem`` to
+the convex kernel.
 """

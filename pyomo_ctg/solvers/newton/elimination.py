@@ -51,8 +51,8 @@ def choose_pivots(
 ) -> list[tuple[int, int]]:
     """Rows and columns by Markowitz's rule, from a Jacobian in units of order one.
 
-    A column is taken only when none of lower ``reluctance`` will do. Those left over are the true
-    unknowns. Constant entries are preferred, since they cannot vanish at another point.
+    A column is taken only when none of lower ``reluctance`` will do. Those left over are the
+    degrees of freedom. Constant entries are preferred, since they cannot vanish at another point.
     """
     entries = jacobian.tocoo()
     remainder = _Remainder(zip(entries.row.tolist(), entries.col.tolist(), entries.data.tolist()))

@@ -15,7 +15,11 @@ from typing import NamedTuple
 import casadi
 import numpy as np
 
-from pyomo_ctg.solvers.compiled.layout import called
+from pyomo_ctg.solvers.compiled.jit import called
+
+# As a product or a sum, such an instruction joins a longer run.
+_AS_BINARY = {casadi.OP_SQ: casadi.OP_MUL, casadi.OP_TWICE: casadi.OP_ADD}
+_Node = tuple[int, int, int]  # an operation, and the places of its two operands
 
 
 class Tape(NamedTuple):
@@ -36,24 +40,11 @@ def record(
     ``phases`` gives that of each output. A phase computes what its outputs need beyond the earlier.
     Phase zero computes all that follows from the ``steady`` inputs alone.
     """
-    size = function.nnz_in(0)
     nodes, constants, outputs = _single_assignment(function)
-    phase = [len(phases)] * len(nodes)
-    for own, places in zip(phases, outputs):
-        for place in places:
-            phase[place] = min(phase[place], own)
-    for place in range(len(nodes) - 1, size - 1, -1):
-        for operand in nodes[place][1:]:
-            phase[operand] = min(phase[operand], phase[place])
-    is_steady = [place in steady or place in constants for place in range(len(nodes))]
-    for place, (_, first, second) in enumerate(nodes):
-        if is_steady[first] and is_steady[second]:
-            is_steady[place], phase[place] = True, 0
-    depth = [0] * len(nodes)
-    for place, (operation, *operands) in enumerate(nodes):
-        if operation in (casadi.OP_INPUT, casadi.OP_CONST):
-            phase[place] = -1
-        else:
+    phase = _phases(nodes, list(zip(phases, outputs)), {*steady, *constants})
+    depth = [0] * len(nodes)  # within its phase; instructions of one depth do not need each other
+    for place, (_, *operands) in enumerate(nodes):
+        if phase[place] >= 0:
             depth[place] = 1 + max(depth[o] * (phase[o] == phase[place]) for o in operands)
 
     operations, left, right = np.array(nodes).reshape(-1, 3).T
@@ -73,9 +64,29 @@ def record(
     return tape, [moved[places].astype(np.uint32) for places in outputs]
 
 
+def _phases(
+    nodes: list[_Node], outputs: list[tuple[int, list[int]]], steady: set[int]
+) -> list[int]:
+    """For each node, the first phase that needs it. It is -1 for an input or a constant."""
+    phase = [len(outputs)] * len(nodes)
+    for own, places in outputs:
+        for place in places:
+            phase[place] = min(phase[place], own)
+    for place in reversed(range(len(nodes))):
+        for operand in nodes[place][1:]:
+            phase[operand] = min(phase[operand], phase[place])
+    is_steady = [place in steady for place in range(len(nodes))]
+    for place, (operation, first, second) in enumerate(nodes):
+        if operation in (casadi.OP_INPUT, casadi.OP_CONST):
+            phase[place] = -1
+        elif is_steady[first] and is_steady[second]:
+            is_steady[place], phase[place] = True, 0
+    return phase
+
+
 def _single_assignment(
     function: casadi.Function,
-) -> tuple[list[tuple[int, int, int]], dict[int, float], list[list[int]]]:
+) -> tuple[list[_Node], dict[int, float], list[list[int]]]:
     """Each value once, as an operation on two earlier ones. CasADi reuses its registers."""
     nodes = [(casadi.OP_INPUT, place, place) for place in range(function.nnz_in(0))]
     outputs = [[0] * function.nnz_out(number) for number in range(function.n_out())]
@@ -88,24 +99,13 @@ def _single_assignment(
         elif operation == casadi.OP_INPUT:
             registers[writes[0]] = reads[1]
         elif operation == casadi.OP_CONST:
-            constants[len(nodes)], registers[writes[0]] = (
-                function.instruction_constant(k),
-                len(nodes),
-            )
-            nodes.append((operation, len(nodes), len(nodes)))
+            place = registers[writes[0]] = len(nodes)
+            constants[place] = function.instruction_constant(k)
+            nodes.append((operation, place, place))
         else:
-            a, b = registers[reads[0]], registers[reads[-1]]
-            # As a product or a sum it joins a longer run.
-            nodes.append(
-                (
-                    {casadi.OP_SQ: casadi.OP_MUL, casadi.OP_TWICE: casadi.OP_ADD}.get(
-                        operation, operation
-                    ),
-                    a,
-                    b,
-                )
-            )
-            registers[writes[0]] = len(nodes) - 1
+            operands = registers[reads[0]], registers[reads[-1]]
+            registers[writes[0]] = len(nodes)
+            nodes.append((_AS_BINARY.get(operation, operation), *operands))
     return nodes, constants, outputs
 
 

@@ -8,14 +8,13 @@ import numba
 import numpy as np
 import pytest
 from c_programs import SANITIZED, build
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
-from random_programs import FEATURES, large_table, random_program
+from random_programs import FEATURES, compiled, large_table, random_program
 
 from pyomo_ctg.io.c.folder import Library, write_folder
 from pyomo_ctg.io.c.translation import translate
-from pyomo_ctg.solvers.compiled.pinning import Machine
-from pyomo_ctg.solvers.compiled.solver import compile_program
+from pyomo_ctg.solvers.compiled.binding import Machine
 
 
 def passes_its_self_test(machine, points, moves, flags):
@@ -31,13 +30,12 @@ def passes_its_self_test(machine, points, moves, flags):
     return done.returncode == 0
 
 
-def agree(program, seed, flags):
-    solver = compile_program(program, inputs := program.outputs.shape[0])
-    solver.add_shortcuts()
+def solved_cases(program, seed):
+    """The step, the points at which it finds an optimum, and its moves there."""
+    solver = compiled(program, inputs := program.outputs.shape[0], has_law=True)
     points, moves = np.random.default_rng(seed).normal(size=(200, 2)), np.zeros((200, inputs))
     solved = solver.step_many(points, moves) == 0
-    if solved.any():
-        assert passes_its_self_test(solver.machine(), points[solved], moves[solved], flags)
+    return solver.machine(), points[solved], moves[solved]
 
 
 @pytest.mark.needs("cc")
@@ -45,13 +43,16 @@ def agree(program, seed, flags):
 @given(st.sets(st.sampled_from(FEATURES[1:])), st.integers(0, 10**6))
 def test_random_problems_have_the_same_optimum(features, seed):
     """Not flat ones, where the optimum need not be unique."""
-    agree(random_program(features, seed)[0], seed, ["-O2"])
+    machine, points, moves = solved_cases(random_program(features, seed)[0], seed)
+    assume(len(points) >= 20)  # else another is drawn, and if none will do the test fails
+    assert passes_its_self_test(machine, points, moves, ["-O2"])
 
 
 @pytest.mark.needs("cc")
 @pytest.mark.parametrize("kind", ["smooth", "kinked"])
 def test_the_search_over_many_cuts_has_the_same_optimum(kind):
-    agree(large_table(kind, 3, 0), 0, SANITIZED)
+    machine, points, moves = solved_cases(large_table(kind, 3, 0), 0)
+    assert len(points) == 200 and passes_its_self_test(machine, points, moves, SANITIZED)
 
 
 def subtle(address, x, move):

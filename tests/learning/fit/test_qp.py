@@ -7,7 +7,7 @@ from stores import read_store, store
 
 import pyomo_ctg as ctg
 from pyomo_ctg.learning.fit.qp import training
-from pyomo_ctg.learning.fit.qp.inner import InnerSolver
+from pyomo_ctg.solvers.compiled.dual_batches import InnerSolver
 from pyomo_ctg.surrogates.qp import QP
 
 

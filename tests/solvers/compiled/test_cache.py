@@ -7,7 +7,7 @@ import numba
 import pytest
 from numba.core.caching import IndexDataCacheFile
 
-from pyomo_ctg.solvers.compiled.layout import entry_point
+from pyomo_ctg.solvers.compiled.internals.compiler import entry_point
 
 
 def doubled(x):

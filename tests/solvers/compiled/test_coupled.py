@@ -9,7 +9,8 @@ from plants import short, small_problem, states
 from scipy.optimize import nnls
 
 import pyomo_ctg as ctg
-from pyomo_ctg.learning.fit.qp.inner import InnerSolver, gram_of
+from pyomo_ctg.learning.fit.qp.inner import gram_of
+from pyomo_ctg.solvers.compiled.dual_batches import InnerSolver
 from pyomo_ctg.surrogates.qp import QP
 from pyomo_ctg.surrogates.quadratic import Quadratic
 
@@ -36,6 +37,24 @@ def test_duals_are_those_of_nonnegative_least_squares_from_any_guess(seed):
     matrix = np.vstack([qp.coupling.T, np.eye(rows)])
     exact = nnls(matrix, np.pad(values, (inner, 0)), maxiter=5000)[0]
     assert duals[0] == pytest.approx(exact, abs=1e-6 * (1 + exact.max()))
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_scipy_stands_in_for_the_duals_and_their_derivative(seed, monkeypatch):
+    rng = np.random.default_rng(seed)
+    qp = random_qp(rng, 3)
+    values = rng.normal(size=(6, 3)) @ qp.slopes.T + qp.bias
+    values[0] = -1.0  # no dual is positive there
+
+    def duals_and_changes():
+        solver, duals, changes = InnerSolver(*values.shape), 0 * values, np.cos(values)
+        solver.solve(gram_of(qp.coupling), values, duals)
+        solver.differentiate(changes)
+        return np.array([duals, changes])
+
+    compiled = duals_and_changes()
+    monkeypatch.setattr("pyomo_ctg.solvers.compiled.dual_batches.run", lambda *_: False)
+    assert compiled[1].any() and duals_and_changes() == pytest.approx(compiled, abs=1e-6)
 
 
 @settings(max_examples=25)

@@ -5,16 +5,13 @@ import pytest
 from plants import DATA, GAIN, full, integrator, read, short, states
 
 import pyomo_ctg as ctg
-from pyomo_ctg.solvers.compiled.hinges import share
+from pyomo_ctg.solvers.compiled.hinge_layout import shared_hinges
 
 
 def takes_the_short_way(controller, x):
-    """The long way writes the Hessian, and the short one does not."""
-    solver = controller.core.solver
-    hessian = vars(solver.step)["memory"][1][-1].hessian
-    hessian[:] = np.nan
     controller(x)
-    return np.isnan(hessian).all()
+    scratch = vars(controller.core.solver.step)["memory"][1][-1]
+    return scratch.rounds[0] == 0
 
 
 def test_it_is_the_lqr_law_and_then_the_bound():
@@ -37,7 +34,7 @@ def test_parallel_hinges_share_a_column_and_keep_their_sum():
     columns = np.tile(rng.normal(size=(9, 20)), 3)[:, :-1]
     columns[-1] = rng.normal(size=59)
     columns *= rng.uniform(0.5, 2, 59)
-    own, v = share(columns, is_allowed=True), np.append(rng.normal(size=8), 1)
-    shared = own["hinge_weights"] * np.maximum(v @ own["hinges"] + own["hinge_shifts"], 0) ** 2
-    assert [own["hinge_weights"].any(axis=axis).sum() for axis in (1, 0)] == [3, 20]
+    own, v = shared_hinges(columns, may_share=True), np.append(rng.normal(size=8), 1)
+    shared = own.weights * np.maximum(v @ own.columns + own.shifts, 0) ** 2
+    assert [own.weights.any(axis=axis).sum() for axis in (1, 0)] == [3, 20]
     assert shared.sum() == pytest.approx(np.sum(np.maximum(v @ columns, 0) ** 2))

@@ -2,16 +2,15 @@
 
 import numpy as np
 import pytest
-from random_programs import TABLES, large_table
+from random_programs import TABLES, compiled, large_table
 
-from pyomo_ctg.solvers.compiled.solver import compile_program
 from pyomo_ctg.solvers.convex.matrix import MatrixSolver
 
 
 @pytest.mark.parametrize("kind", TABLES)
 def test_degenerate_tables_are_searched_to_the_optimum(kind):
     program = large_table(kind, 3, 0)
-    solver, piqp = compile_program(program, 2), MatrixSolver(program, ["piqp"])
+    solver, piqp = compiled(program, 2), MatrixSolver(program, ["piqp"])
     for x in np.random.default_rng(0).normal(size=(10, 2)):
         found = solver.solve(x)
         assert found.status == "optimal"

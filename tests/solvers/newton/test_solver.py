@@ -100,7 +100,7 @@ def test_random_steps_match_another_solver(seed):
     ours, other = ctg.Controller(model), ctg.Controller(model, "pounce")
     for x in states(problem, 3):
         fast, slow = ours.solve(x), other.solve(x)
-        assert fast.status == "optimal"
+        assert (ours.solver, fast.status) == ("newton", "optimal")
         assert ours(x) / sizes == pytest.approx(slow.u / sizes, abs=1e-4)
         assert (fast.cost, fast.violation) == pytest.approx((slow.cost, slow.violation), abs=1e-5)
 
@@ -121,7 +121,9 @@ def test_edits_are_translated_too(tank):
     model.valve = pyo.Var(bounds=(0, 1), initialize=0.5)
     model.curve = pyo.Constraint(expr=model.feed[0] == pyo.sinh(model.valve))
     model.travel = pyo.Constraint(expr=pyo.exp(model.valve) <= 1 + model.level[0])
-    step = ctg.Controller(model).solve([0.45])
+    controller = ctg.Controller(model)
+    step = controller.solve([0.45])
+    assert controller.solver == "newton"
     assert (step.status, step.u[0]) == ("optimal", pytest.approx(np.sinh(np.log(1.45))))
 
 
@@ -147,15 +149,17 @@ def test_maximum_is_handed_over():
     assert controller.solve([1.0]).status == "optimal"
     step = controller.solve([3.0])
     assert (step.status, abs(step.u[0])) == ("optimal: general solver", pytest.approx(1))
+    assert (step.cause, step.iterations) == ("not a minimum", 2)
 
 
 def test_state_where_the_plant_is_not_defined_gives_no_move(capfd):
     _, problem = single_step(lambda x, u: pyo.log(x) + pyo.sin(u), lambda x, u: x**2 + u**2)
     strict, forgiving = full(problem), full(problem, fallback=[0.1])
     good = strict([1.3])
-    with pytest.raises(ctg.SolveError, match="no optimum"):
+    with pytest.raises(ctg.SolveError, match=r"no optimum.* after 1 iteration \(undefined\)"):
         strict([-1.0])
-    assert forgiving.solve([-1.0]).status == "fallback: failed"
+    step = forgiving.solve([-1.0])
+    assert (step.status, step.cause, step.iterations) == ("fallback: failed", "undefined", 1)
     assert np.array_equal(strict([1.3]), good)
     assert capfd.readouterr() == ("", "")
 

@@ -34,7 +34,12 @@ $functions
 int ${name}_step(${name}_workspace *work, const double *state, const double *parameters,
     double *move)
 {
-    if (!work || !state || !move || (${NAME}_PARAMETERS > 0 && !parameters)) {
+    if (!work) {
+        return ${NAME}_NULL_POINTER;
+    }
+    work->cause = ${NAME}_CAUSE_NONE;
+    work->iterations = 0;
+    if (!state || !move || (${NAME}_PARAMETERS > 0 && !parameters)) {
         return ${NAME}_NULL_POINTER;
     }
     for (int i = 0; i < ${NAME}_STATES; i++) {
@@ -44,8 +49,13 @@ int ${name}_step(${name}_workspace *work, const double *state, const double *par
         work->arguments[${NAME}_STATES + i] = parameters[i];
     }
     const int status = $entry;
-    if (status >= $not_finite) {
-        return status == $not_finite ? ${NAME}_NOT_FINITE : ${NAME}_UNCONFIRMED;
+    work->iterations = $iterations;
+    if (status == $not_finite) {
+        return ${NAME}_NOT_FINITE;
+    }
+    if (status > $not_finite) {
+        work->cause = status;
+        return ${NAME}_UNCONFIRMED;
     }
     for (int i = 0; i < ${NAME}_INPUTS; i++) {
         move[i] = work->move[i];

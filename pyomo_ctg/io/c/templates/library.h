@@ -6,8 +6,8 @@
  *     double move[${NAME}_INPUTS];
  *     int status = ${name}_step(&work, state, $parameters_argument, move);
  *
- * It is C99 and needs only libm. It allocates nothing, has no global state that changes, and every
- * loop in it has a fixed bound. The same arguments always give the same move.
+ * It is C99 and needs only libm. It allocates nothing, has no global state that changes, and the
+ * work of a step is bounded. The same arguments always give the same move.
  *
  * Memory: $workspace_bytes bytes of workspace, $table_bytes bytes of constant tables, and a little stack.
  *
@@ -30,8 +30,15 @@ extern "C" {
 #define ${NAME}_UNCONFIRMED 2 /* there is no optimum, or none was confirmed within the bound */
 #define ${NAME}_NULL_POINTER 3
 
-/* The caller's own. It needs no setting up and keeps nothing between steps. Give each thread one. */
+/* Why a step returned ${NAME}_UNCONFIRMED. */
+#define ${NAME}_CAUSE_NONE 0 /* it returned another status */
+$causes
+
+/* The caller's own. It needs no setting up, and no step reads what the last one left. Give each
+ * thread one. After a step, the first two members may be read. The others are not for the caller. */
 typedef struct {
+    int cause;      /* one of the above */
+    int iterations; /* that the step began; 0 if it refused its arguments or took a shortcut */
 $members
 } ${name}_workspace;
 

@@ -29,7 +29,8 @@ int main(void)
     for (int n = 0; n < CASES; n++) {
         const int status = step(stored_arguments[n], move);
         if (status != ${NAME}_OPTIMAL) {
-            printf("case %d: status %d\n", n, status);
+            printf("case %d: status %d, cause %d, after %d iterations\n", n, status, work.cause,
+                work.iterations);
             failures++;
             continue;
         }

@@ -1,30 +1,10 @@
-"""The inner problem of a QP surrogate at many points, and its derivative."""
+"""The inner problem of a QP surrogate at many points."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from pyomo_ctg.solvers.compiled.dual_qp import ActiveSet, differentiate_many, maximise_many
-
-
-class InnerSolver:
-    """For ``batch`` points at a time, each with so many ``rows``."""
-
-    def __init__(self, batch: int, rows: int) -> None:
-        self._sets = ActiveSet(
-            np.zeros((batch, rows + 1), np.int64),
-            np.zeros((batch, rows)),
-            np.zeros((batch, rows * (rows + 1) // 2)),
-        )
-        self._work = np.zeros(3 * rows)
-
-    def solve(self, gram: np.ndarray, values: np.ndarray, duals: np.ndarray) -> None:
-        """``duals`` holds a guess, and gets the answer."""
-        maximise_many(gram.ravel(), values, duals, self._sets, self._work)
-
-    def differentiate(self, changes: np.ndarray) -> None:
-        """Turn changes in the values of the last solve into changes in its duals, in place."""
-        differentiate_many(self._sets, changes, self._work)
+from pyomo_ctg.solvers.compiled.dual_batches import InnerSolver
 
 
 def gram_of(coupling: np.ndarray) -> np.ndarray:

@@ -12,7 +12,8 @@ import numpy as np
 
 from pyomo_ctg.columns import Columns
 from pyomo_ctg.learning.fit.adam import Adam
-from pyomo_ctg.learning.fit.qp.inner import InnerSolver, duals_at, gram_of
+from pyomo_ctg.learning.fit.qp.inner import duals_at, gram_of
+from pyomo_ctg.solvers.compiled.dual_batches import InnerSolver
 from pyomo_ctg.surrogates.qp import QP
 from pyomo_ctg.tolerances import TINY
 
