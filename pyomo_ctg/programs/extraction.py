@@ -66,7 +66,10 @@ class RowNames:
         self._model = self._components[0].model() if self._components else None
 
     def __call__(self, row: int) -> str:
-        return str(self._components[row]) + " (bounds)" * (row >= self._count)
+        return self.component(row) + " (bounds)" * (row >= self._count)
+
+    def component(self, row: int) -> str:
+        return str(self._components[row])
 
     def __getstate__(self) -> dict[str, object]:
         # Names are slow to work out, but a model may not pickle.

@@ -5,7 +5,7 @@ from __future__ import annotations
 import enum
 import functools
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -17,13 +17,12 @@ from pyomo_ctg.errors import ModelError, ModelWarning, listing
 from pyomo_ctg.multistage.expressions import degree
 from pyomo_ctg.multistage.translation import UntranslatableError
 from pyomo_ctg.multistage.tree import Span
-from pyomo_ctg.programs.extraction import NoMatrixFormError, extract
+from pyomo_ctg.programs.extraction import NoMatrixFormError, RowNames, extract
 from pyomo_ctg.programs.nonlinear import NonlinearProgram, translate
 from pyomo_ctg.programs.program import Program
 from pyomo_ctg.types import Expression, Pair
 
 NO_MOVES = np.zeros(0), np.zeros(0)
-RowName = Callable[[int], str] | None  # past the last row, of the bounds of an unknown
 
 
 class Use(enum.Enum):
@@ -38,13 +37,13 @@ class Use(enum.Enum):
 
 class Matrices(NamedTuple):
     program: Program  # with any integers relaxed
-    name: RowName = None
+    name: RowNames | None = None
     integers: np.ndarray = np.zeros(0, int)
 
 
 class Smooth(NamedTuple):
     program: NonlinearProgram
-    name: RowName = None
+    name: RowNames | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -8,10 +8,11 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_ctg.errors import InfeasibleError, SolveError, listing
+from pyomo_ctg.programs.extraction import RowNames
 from pyomo_ctg.programs.program import Program
 from pyomo_ctg.solvers.base import ParametricSolver, Solution
 from pyomo_ctg.solvers.convex.matrix import MatrixSolver
-from pyomo_ctg.solvers.parametric import Parametric, RowName
+from pyomo_ctg.solvers.parametric import Parametric
 
 _WHOLE = 1e-6  # from the nearest integer
 _GAP = 1e-9  # relative: a node that promises less is not searched
@@ -26,7 +27,7 @@ class BranchAndBound(ParametricSolver):
 
     name = "branch and bound"
 
-    def __init__(self, program: Program, integers: np.ndarray, name: RowName) -> None:
+    def __init__(self, program: Program, integers: np.ndarray, name: RowNames | None) -> None:
         self._outputs, self._integers, self._name = len(program.offsets), integers, name
         picks = sparse.eye(len(program.linear), format="csr")[integers]
         self._program = dataclasses.replace(

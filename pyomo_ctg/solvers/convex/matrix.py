@@ -5,12 +5,13 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from scipy import sparse
 
 from pyomo_ctg.errors import InfeasibleError, SolveError, TimeLimitError, UnboundedError, listing
+from pyomo_ctg.programs.extraction import RowNames
 from pyomo_ctg.programs.program import Program, with_elastic_rows
 from pyomo_ctg.solvers.base import ParametricSolver, Solution
 from pyomo_ctg.solvers.convex.backends import BACKENDS, Backend, Optimum, able_backends
@@ -42,7 +43,7 @@ class MatrixSolver(ParametricSolver):
         self,
         program: Program,
         backends: Sequence[str] | None = None,
-        name: Callable[[int], str] | None = None,
+        name: RowNames | None = None,
         *,
         diagnose: bool = True,
         repeatable: bool = False,
@@ -174,9 +175,7 @@ class MatrixSolver(ParametricSolver):
         slopes = program.linear[: program.unknowns]
         if slopes @ ray < -_FALLS * (np.abs(slopes) @ np.abs(ray)) - _FALLS**2:
             moving = np.argsort(slopes * ray)[: np.sum(slopes * ray < 0)] + len(program.lower)
-            names = (
-                name.removesuffix(" (bounds)") for name in map(self._name or str, moving.tolist())
-            )
+            names = map(self._name.component if self._name else str, moving.tolist())
             raise UnboundedError(
                 f"The problem is unbounded: {listing(names)} can improve the objective without "
                 "end. Bound it, or check the sign of its cost."
