@@ -56,7 +56,7 @@ def problem():
 
 
 def winter_days(days):
-    """Power is dear in the morning and in the evening, and nights are cold."""
+    """Power is costly in the morning and in the evening, and nights are cold."""
     hours = np.arange(24 * days)
     peaks = np.exp(-((hours % 24 - 8) ** 2) / 4) + 1.4 * np.exp(-((hours % 24 - 18) ** 2) / 6)
     return {"price": 0.15 + 0.3 * peaks, "outside": 3 - 5 * np.cos((hours - 3) * np.pi / 12)}

@@ -9,7 +9,7 @@ import pyomo.environ as pyo
 from pyomo.common.gc_manager import PauseGC
 from pyomo.core.base.var import VarData
 
-from pyomo_ctg.graph.stages import Edge, Node, Piece, StageGraph
+from pyomo_ctg.graph.stages import Edge, Piece, StageGraph, StageNode
 from pyomo_ctg.multistage.copies import Initialiser, sides
 from pyomo_ctg.multistage.model import StagedModel
 from pyomo_ctg.multistage.stage import Row, Symbol
@@ -70,7 +70,7 @@ class _Builder:
             nodes.append(self._node(situation, situations, end))
         return StageGraph(entry, nodes, self.problem.risk)
 
-    def _node(self, situation: _Situation, situations: list[_Situation], end: int) -> Node:
+    def _node(self, situation: _Situation, situations: list[_Situation], end: int) -> StageNode:
         number, earlier = situation.stage, dict(situation.outcomes)
         stage = self.problem.stages[number]
         incoming = [symbol for symbol in stage.incoming if symbol not in earlier]
@@ -91,7 +91,7 @@ class _Builder:
                     situations.append(following)
                 successor = situations.index(following)
             edges.append(Edge(piece, successor, probability))
-        return Node(shared, edges)
+        return StageNode(shared, edges)
 
     def _piece(
         self,

@@ -50,7 +50,7 @@ class Edge:
 
 
 @dataclass(frozen=True, eq=False)
-class Node:
+class StageNode:
     """One step. It has several nodes if it reads earlier outcomes: one for each of their values."""
 
     shared: Piece  # what is decided before the outcome is known
@@ -62,5 +62,5 @@ class StageGraph:
     """It begins at node 0. An edge may lead to any node, so an edge back makes a cycle."""
 
     entry: Piece  # from the graph's arguments to all that they imply
-    nodes: Sequence[Node]
+    nodes: Sequence[StageNode]
     risk: RiskMeasure

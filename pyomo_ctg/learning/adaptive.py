@@ -1,4 +1,4 @@
-"""Label where the controller lands and is least sure, refit, and repeat."""
+"""Label the successor states at which the fit is least sure, refit, and repeat."""
 
 from __future__ import annotations
 
@@ -83,7 +83,7 @@ class AdaptiveSampler:
             labels = self._label(labels, trials, count)
 
     def follow(self, labels: Labels, fit: Approximation, count: int) -> Labels:
-        """Label where a fit's controller lands, most of all where the guide disagrees with it."""
+        """Label a fit's successor states, most of all where the guide disagrees with it."""
         lookahead = self.rollouts.lookahead
         others = [self.guide(labels.samples)] if lookahead.effort.probes else []
         return self._label(labels, self._try(lookahead.solver_for(fit), others, count), count)
@@ -130,10 +130,10 @@ class AdaptiveSampler:
 
     def _label(self, labels: Labels, trials: _Trials, count: int) -> Labels:
         rng, lookahead = self.rollouts.rng, self.rollouts.lookahead
-        landed, disagreement = np.flatnonzero(np.isfinite(trials.plans.costs)), trials.disagreement
+        solved, disagreement = np.flatnonzero(np.isfinite(trials.plans.costs)), trials.disagreement
         # Every start keeps a chance: where no cut knows of a limit, all fits agree.
-        chances = (disagreement[landed] + _BASE_CHANCE * disagreement.mean() + NEGLIGIBLE) ** 2
-        order = landed[np.argsort(rng.exponential(size=len(landed)) / chances)]
+        chances = (disagreement[solved] + _BASE_CHANCE * disagreement.mean() + NEGLIGIBLE) ** 2
+        order = solved[np.argsort(rng.exponential(size=len(solved)) / chances)]
         leaves = np.argsort(rng.random((len(order), lookahead.readout.leaves)), axis=1)[
             :, : self._leaves
         ]

@@ -28,7 +28,7 @@ class Effort:
     leaves: int  # that are labelled for each start
     growth: float  # of the labels so far, per round
     rollout_steps: int  # of each trial closed loop
-    landing_trials: int  # starts from which the range of what is lifted is found
+    successor_trials: int  # starts from which the range of what is lifted is found
     most_cuts: int  # labels, in a default budget
     most_for_a_network: int
     sddp_paths: int  # in a forward pass
@@ -46,7 +46,7 @@ _AMPLE = Effort(
     leaves=1,
     growth=0.2,
     rollout_steps=12,
-    landing_trials=256,
+    successor_trials=256,
     most_cuts=5000,
     most_for_a_network=16_000,
     sddp_paths=400,
@@ -58,7 +58,7 @@ _SPARING = Effort(
     leaves=4,
     growth=1.0,
     rollout_steps=3,
-    landing_trials=32,
+    successor_trials=32,
     most_cuts=800,
     most_for_a_network=2000,
     sddp_paths=60,

@@ -26,7 +26,7 @@ from pyomo_ctg.learning.history import History
 from pyomo_ctg.learning.lookahead import Lookahead
 from pyomo_ctg.learning.options import Options
 from pyomo_ctg.learning.oracles.oracle import Oracle
-from pyomo_ctg.learning.oracles.sources import Source, cheap_oracle, sddp_source, tree_source
+from pyomo_ctg.learning.oracles.sources import LabelSource, cheap_oracle, sddp_source, tree_source
 from pyomo_ctg.learning.oracles.workers import Where, Workers
 from pyomo_ctg.learning.prior import TailPrior, stage_priors, with_quadratic
 from pyomo_ctg.learning.progress import Progress
@@ -252,7 +252,7 @@ def _learn(
 def _given_points(sampling: Grid | Labelled, prior: TailPrior, rollouts: Rollouts) -> np.ndarray:
     if isinstance(sampling, Grid):
         states = rollouts.lookahead.problem.state_names
-        return sampling.over(*rollouts.landing_box(prior.quadratic), states)
+        return sampling.over(*rollouts.successor_box(prior.quadratic), states)
     what = f"sampling (a column for each of {', '.join(prior.names)})"
     return checked(by_name(sampling, prior.names, "sampling"), what, None, prior.size)
 
@@ -261,7 +261,7 @@ def _training(
     problem: StagedModel,
     options: Options,
     prior: TailPrior,
-    source: Source,
+    source: LabelSource,
     choice: Choice,
     history: History,
 ) -> Training:

@@ -1,4 +1,4 @@
-"""Where a controller starts and lands, which is where its cost-to-go must be right."""
+"""A controller's starts and successor states, at which its cost-to-go must be right."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from pyomo_ctg.types import Pair
 _ROLLOUT_SHARE = 4  # one start in so many comes from a closed loop
 _SETTLING = 5  # times the usual steps of such a loop
 _KEEPING_REWARD = 1e-4  # of the cost's unit: enough to break a tie, and no more
-_BOX_POINTS = 1024  # enough to draw nearly every landing
+_BOX_POINTS = 1024  # enough to draw nearly every successor state
 
 
 class Rollouts:
@@ -54,20 +54,20 @@ class Rollouts:
             visited.append(current)
         return np.vstack([*visited, self.draw(max(count - sum(map(len, visited)), 1))])
 
-    def spread(self, landings: np.ndarray, count: int) -> np.ndarray:
-        """Arguments of the cost-to-go, with states from the region and the rest as they landed."""
+    def spread(self, successors: np.ndarray, count: int) -> np.ndarray:
+        """Arguments of the cost-to-go: states from the region, and the rest from successors."""
         problem = self.lookahead.problem
-        if not len(landings):
+        if not len(successors):
             crossing = problem.stages[self.lookahead.stop].arguments
-            landings = np.array([[symbol.value or 0.0 for symbol in crossing]])
+            successors = np.array([[symbol.value or 0.0 for symbol in crossing]])
         points, states = (
-            landings[self.rng.integers(len(landings), size=count)],
+            successors[self.rng.integers(len(successors), size=count)],
             len(problem.state_names),
         )
         points[:, :states] = self.draw(count)[:, :states]
         return points
 
-    def first_landings(self, quadratic: Quadratic, count: int) -> np.ndarray:
+    def first_successors(self, quadratic: Quadratic, count: int) -> np.ndarray:
         """By start and leaf, under the quadratic alone. They are NaN where it has no optimum."""
         lookahead = self.lookahead
         crossing = lookahead.problem.stages[lookahead.stop].arguments
@@ -77,10 +77,10 @@ class Rollouts:
         tilted = quadratic.plus(-reward * np.array([symbol.allowance for symbol in crossing]))
         return lookahead.plan_with(Approximation.quadratic_alone(tilted), self.draw(count)).leaves
 
-    def landing_box(self, quadratic: Quadratic) -> Pair:
+    def successor_box(self, quadratic: Quadratic) -> Pair:
         """The region for the states, and for the rest the range that first steps give."""
         lookahead, states = self.lookahead, len(self.lookahead.problem.state_names)
-        leaves = self.first_landings(quadratic, lookahead.effort.landing_trials)
+        leaves = self.first_successors(quadratic, lookahead.effort.successor_trials)
         leaves = leaves.reshape(-1, lookahead.size)
         points = self.spread(leaves[np.isfinite(leaves).all(axis=1)], _BOX_POINTS)
         lower, upper = points.min(axis=0), points.max(axis=0)

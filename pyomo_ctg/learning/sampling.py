@@ -74,7 +74,7 @@ def _in_blocks(rng: np.random.Generator, levels: np.ndarray) -> np.ndarray:
 def _drifting(rng: np.random.Generator, count: int, length: int) -> np.ndarray:
     """Each value is uniform in [0, 1], and a row anything from noise to nearly constant.
 
-    Independent values alone would never give a day that is cold, or dear, throughout.
+    Independent values alone would never give a day that is cold, or costly, throughout.
     """
     memory = np.exp(-1 / (length ** rng.uniform(-0.5, 1, count)))
     normal = rng.normal(size=(count, length))

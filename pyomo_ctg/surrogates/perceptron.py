@@ -10,18 +10,18 @@ import numpy as np
 from pyomo_ctg.surrogates.arrays import checked
 
 
-class Layer(NamedTuple):
+class Activated(NamedTuple):
     """The values of a hidden layer, and their slopes in its input."""
 
     values: np.ndarray
     slopes: np.ndarray
 
 
-def activate(total: np.ndarray) -> Layer:
+def activate(total: np.ndarray) -> Activated:
     """Squareplus: a smooth ReLU that needs no exponential."""
     root = (total * total + 1) ** 0.5
     values = (total + root) / 2
-    return Layer(values, values / root)
+    return Activated(values, values / root)
 
 
 class Perceptron(NamedTuple):
@@ -42,14 +42,14 @@ class Perceptron(NamedTuple):
         shapes = zip(cls._fields, rows, [width] * 4 + [outputs] * 3)
         return cls(*(checked(entry[key], f"A network's {key}", *shape) for key, *shape in shapes))
 
-    def layers(self, x: np.ndarray) -> tuple[Layer, Layer]:
+    def layers(self, x: np.ndarray) -> tuple[Activated, Activated]:
         inner = activate(x @ self.first + self.first_bias)
         return inner, activate(inner.values @ self.second + self.second_bias)
 
-    def value(self, x: np.ndarray, outer: Layer) -> np.ndarray:
+    def value(self, x: np.ndarray, outer: Activated) -> np.ndarray:
         return outer.values @ self.output + x @ self.linear + self.output_bias
 
-    def gradient(self, inner: Layer, outer: Layer) -> np.ndarray:
+    def gradient(self, inner: Activated, outer: Activated) -> np.ndarray:
         """Of a network with one output."""
         hidden = outer.slopes @ (self.output * self.second.T)
         return (inner.slopes * hidden) @ self.first.T + self.linear.T

@@ -6,7 +6,7 @@ import pytest
 from plants import cart, full, learn, references, short, small_problem, states
 
 import pyomo_ctg as ctg
-from pyomo_ctg.learning.fit.network.scaling import Targets, fit_network
+from pyomo_ctg.learning.fit.network.scaling import NetworkTargets, fit_network
 
 
 def tail_tree(**options):
@@ -148,7 +148,7 @@ def test_accuracy_where_limits_bind():
 
 @pytest.mark.slow
 def test_rough_cuts_from_the_tree_are_refined_by_recursion(monkeypatch):
-    monkeypatch.setattr("pyomo_ctg.learning.learn.WORK", 1)  # as if the tree's labels were dear
+    monkeypatch.setattr("pyomo_ctg.learning.learn.WORK", 1)  # as if the tree's labels were costly
     monkeypatch.setattr("pyomo_ctg.learning.refinement._CHEAP_LABELS", 5000)
     problem = ctg.cases.tanks(12, robust_horizon=2)
     mixed, alone = (learn(problem, method=method, budget=None) for method in ("auto", "tree"))
@@ -196,7 +196,9 @@ def test_grid_with_each_fitted_surrogate(surrogate):
 def test_the_papers_network_far_from_the_origin():
     points = np.linspace(20, 22, 41)[:, None]
     values = np.maximum(20.5 - points[:, 0], 0)
-    fitted = fit_network(ctg.Network.paper(300), Targets(points, values), np.random.default_rng(0))
+    fitted = fit_network(
+        ctg.Network.paper(300), NetworkTargets(points, values), np.random.default_rng(0)
+    )
     assert fitted(points) == pytest.approx(values, abs=0.02)
 
 

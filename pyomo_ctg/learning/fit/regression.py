@@ -79,25 +79,25 @@ def _closest_convex(
         program = _program(x, pairs, weights, np.append(y, wanted))
         solver = MatrixSolver(program, ["piqp", "clarabel"], diagnose=False)
         solution = solver.primal_and_dual(np.zeros(0))[0]
-        levels, slopes = solution[:count], solution[count:].reshape(x.shape)
-        broken, excess = _broken_pairs(x, levels, slopes)
+        fitted, slopes = solution[:count], solution[count:].reshape(x.shape)
+        broken, excess = _broken_pairs(x, fitted, slopes)
         larger = np.unique(np.vstack([pairs, broken]), axis=0)
         if len(larger) == len(pairs) or excess.max() <= 10 * _TOLERANCE:
             break
         pairs = larger
-    return levels - excess, slopes
+    return fitted - excess, slopes
 
 
 def _broken_pairs(
-    x: np.ndarray, levels: np.ndarray, slopes: np.ndarray
+    x: np.ndarray, fitted: np.ndarray, slopes: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each cut the few points that it overshoots most, and its largest overshoot."""
     pairs, largest = [], []
     most = min(x.shape[1] + 2, len(x))
     for first in range(0, len(x), _BLOCK):
         own = np.arange(first, min(first + _BLOCK, len(x)))
-        intercepts = levels[own] - np.sum(slopes[own] * x[own], axis=1)
-        excess = slopes[own] @ x.T + intercepts[:, None] - levels
+        intercepts = fitted[own] - np.sum(slopes[own] * x[own], axis=1)
+        excess = slopes[own] @ x.T + intercepts[:, None] - fitted
         worst = np.argpartition(excess, -most, axis=1)[:, -most:]
         cuts, ranks = np.nonzero(np.take_along_axis(excess, worst, axis=1) > _TOLERANCE)
         pairs.append(np.column_stack([own[cuts], worst[cuts, ranks]]))

@@ -11,7 +11,7 @@ from pyomo_ctg.cost_to_go import CostToGo
 from pyomo_ctg.errors import ModelError, ModelWarning, listing, one_of
 from pyomo_ctg.io.tables import Table, read_columns
 from pyomo_ctg.labels import square_by_name
-from pyomo_ctg.learning.fit.network.scaling import Targets, fit_network
+from pyomo_ctg.learning.fit.network.scaling import NetworkTargets, fit_network
 from pyomo_ctg.learning.fit.network.shape import Network
 from pyomo_ctg.learning.fit.regression import fit_convex
 from pyomo_ctg.learning.fit.tangents import thinned
@@ -106,7 +106,7 @@ def fit_table(
         return thinned(fit_convex(points, values), points)
 
     def as_network(values: np.ndarray) -> Surrogate:
-        return fit_network(network, Targets(points, values), np.random.default_rng(seed))
+        return fit_network(network, NetworkTargets(points, values), np.random.default_rng(seed))
 
     least = None
     if feasibility and network.feasibility == "network":

@@ -22,26 +22,28 @@ from pyomo_ctg.learning.queries import Queries
 from pyomo_ctg.learning.rollouts import Rollouts
 from pyomo_ctg.surrogates.record import Samples
 
-_STARTS, _LANDINGS, _SPREAD = 32, 12, 4  # for a few typical points of the tail
+_STARTS, _SUCCESSORS, _SPREAD = 32, 12, 4  # for a few typical points of the tail
 _MOST_ARGUMENTS = 6  # with more, no number of cuts is enough
 _CHEAP_GAP, _CHEAP_LABELS_PER_STAGE = 1e-3, 4000
 _SHORTFALL, _AGREEING = 3e-3, 0.99  # by which, and how many, cheap labels must match the tree's
 
 
 @dataclass(frozen=True)
-class Source:
+class LabelSource:
     specs: TailSpecs
     tangents: Samples  # that it already has, without the violations that a fit would need
     convergence: Convergence | None = None  # of SDDP
 
 
-def tree_source(prior: TailPrior, rollouts: Rollouts) -> Source:
+def tree_source(prior: TailPrior, rollouts: Rollouts) -> LabelSource:
     """Each label solves the tail's whole tree."""
     lookahead, nothing = rollouts.lookahead, Samples.empty(prior.size)
     leaves = lookahead.plan_with(fit_tangents(prior, nothing), rollouts.draw(_STARTS)).leaves[:, -1]
-    landings = leaves[np.isfinite(leaves).all(axis=1)]
-    trials = np.vstack([landings[:_LANDINGS], rollouts.spread(landings, _SPREAD)])
-    return Source(tree_specs(lookahead.problem, lookahead.stop, trials, lookahead.solver), nothing)
+    successors = leaves[np.isfinite(leaves).all(axis=1)]
+    trials = np.vstack([successors[:_SUCCESSORS], rollouts.spread(successors, _SPREAD)])
+    return LabelSource(
+        tree_specs(lookahead.problem, lookahead.stop, trials, lookahead.solver), nothing
+    )
 
 
 def sddp_source(
@@ -51,7 +53,7 @@ def sddp_source(
     budget: int | None,
     workers: Workers,
     progress: Progress,
-) -> Source:
+) -> LabelSource:
     """SDDP runs first. Each label then solves one stage against the cuts of the next."""
     problem, cut = rollouts.lookahead.problem, rollouts.lookahead.stop
     sddp = SDDP(problem, priors, rollouts.starts, rollouts.rng, workers, rollouts.lookahead.solver)
@@ -64,7 +66,7 @@ def sddp_source(
     progress.history.recursion_labels = convergence.labels
     reason = "the gap is within the tolerance" if convergence.is_close else "its budget is spent"
     progress.history.switch("end the recursion and label the first step alone", reason)
-    return Source(sddp.specs(cut), sddp.samples[cut], convergence)
+    return LabelSource(sddp.specs(cut), sddp.samples[cut], convergence)
 
 
 def cheap_oracle(exact: Oracle, rollouts: Rollouts, labels: Labels) -> Oracle | None:

@@ -93,9 +93,11 @@ def test_slopes_of_the_loss_are_its_finite_differences():
     )
 
     def loss():
-        slips = net.gradient(*net.layers(x)) - gradients
+        gradient_errors = net.gradient(*net.layers(x)) - gradients
         misses = training._VALUE_WEIGHT * np.sqrt((net(x) - values) ** 2 + training._SMOOTH_VALUE)
-        return trust[:, 0] @ (np.sqrt(slips**2 @ metric + training._SMOOTH) + misses[:, 0])
+        return trust[:, 0] @ (
+            np.sqrt(gradient_errors**2 @ metric + training._SMOOTH) + misses[:, 0]
+        )
 
     for numbers, slope in zip(net, training._cost_slopes(net, metric, x, values, gradients, trust)):
         change, before = 1e-8 * rng.normal(size=numbers.shape), loss()

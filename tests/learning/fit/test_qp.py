@@ -55,13 +55,16 @@ def test_slopes_of_the_loss_are_its_finite_differences():
     rng, count = np.random.default_rng(0), 5
     rows = training._Rows(QP(rng.normal(size=(7, 3)), rng.normal(size=(7, 4)), rng.normal(size=7)))
     shapes = (count, 3), count, (count, 3), count, (count, 2, 3)
-    batch = training.Targets(*(rng.random(shape) for shape in shapes), np.ones((count, 3)))
+    batch = training.QPTargets(*(rng.random(shape) for shape in shapes), np.ones((count, 3)))
 
     def loss():
         qp = rows.qp()
-        slips, misses = qp.gradient(batch.points) - batch.gradients, qp(batch.points) - batch.values
-        squares = np.sum((batch.steering @ slips[..., None]) ** 2, axis=(1, 2))
-        squares += training._ISOTROPIC**2 * np.sum(slips**2, axis=1) + training._SMOOTH
+        gradient_errors, misses = (
+            qp.gradient(batch.points) - batch.gradients,
+            qp(batch.points) - batch.values,
+        )
+        squares = np.sum((batch.steering @ gradient_errors[..., None]) ** 2, axis=(1, 2))
+        squares += training._ISOTROPIC**2 * np.sum(gradient_errors**2, axis=1) + training._SMOOTH
         values = training._VALUE_WEIGHT * np.sqrt(misses**2 + training._SMOOTH_VALUE)
         return batch.weights @ (squares**training._POWER / (2 * training._POWER) + values)
 

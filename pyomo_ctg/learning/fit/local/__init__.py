@@ -1,1 +1,1 @@
-"""Follow a tail that is not convex: fit a smooth cost, and expand it where each step lands."""
+"""Follow a tail that is not convex: fit a smooth cost, and expand it at successor states."""

@@ -1,4 +1,4 @@
-"""From a smooth cost and where the controller lands, to a convex quadratic at each landing."""
+"""From a smooth cost and a controller's successor states, to a convex quadratic at each."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from pyomo_ctg.surrogates.record import Samples
 from pyomo_ctg.tolerances import SAME_VALUE, SOLVER_ACCURACY
 
 _MOST_AXES = 8
-_EXPANSIONS = 5000  # landings at which the curvature is found
+_EXPANSIONS = 5000  # successor states at which the curvature is found
 _STEP = 1e-4  # of a finite difference, in spreads of the arguments
 _REFLECTED = 0.3  # of a negative curvature: none at all would let the step overshoot
 _LEAST_CURVATURE = 0.02  # of the usual one
@@ -65,7 +65,7 @@ def expand(
     steps: int,
     rng: np.random.Generator,
 ) -> LocalQuadratics:
-    """``leaves`` holds where each start lands, by leaf and argument."""
+    """``leaves`` holds the successor states of each start, by leaf and argument."""
     measured, size = scale_of(starts), leaves.shape[2]
     x = (starts - measured[0]) * measured[1]
     successors = fit_map(x, leaves.reshape(len(x), -1), steps, rng)

@@ -22,15 +22,15 @@ from pyomo_ctg.surrogates.record import Samples
 
 _MINUTES, _MOST_LABELS = 3, 4000  # of labelling on one core
 _STEPS_PER_LABEL, _LEAST_STEPS, _MOST_STEPS = 6, 3000, 30_000  # of Adam, on the cost
-_STARTS_PER_LABEL, _LEAST_STARTS, _STARTS_IF_SLOW = 2, 1000, 300  # whose landings are learned
-_MAP_STEPS = 12_000  # of Adam, on the landings
+_STARTS_PER_LABEL, _LEAST_STARTS, _STARTS_IF_SLOW = 2, 1000, 300  # to learn successors from
+_MAP_STEPS = 12_000  # of Adam, on the successor states
 _MOST_ROUNDS = 5
 _SETTLED = 1.5e-3  # of the input's range: the median change in the move from one round to the next
 _MOST_COEFFICIENTS = 600  # leaves times arguments; a step with more is no longer fast
 
 
 class LocalFitter(GuidedByCuts):
-    """Each round learns where the last one's controller lands, which is a Newton step closer."""
+    """Each round learns the successor states of the last one, which are a Newton step closer."""
 
     guided_parts, labels_more = 10, True
 

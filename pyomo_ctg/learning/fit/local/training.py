@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from pyomo_ctg.learning.fit.adam import Adam
-from pyomo_ctg.surrogates.perceptron import Layer, Perceptron
+from pyomo_ctg.surrogates.perceptron import Activated, Perceptron
 from pyomo_ctg.tolerances import SAME_VALUE, SOLVER_ACCURACY, TINY
 
 _WIDTH, _BATCH, _RATE = 40, 128, 1e-2
@@ -49,12 +49,12 @@ def fit_cost(
     trust = 1 / (1 + norms / unit)  # a few steep samples must not bend the rest
     linear = np.linalg.lstsq(trust * wide, trust * gradients, rcond=None)[0]
     curvature = (linear[:-1] + linear[:-1].T) / 2 * np.outer(is_known, is_known)
-    levels = values - np.sum((x @ curvature / 2 + linear[-1]) * x, axis=1)
-    slopes, base = (gradients - x @ curvature - linear[-1]) / unit, np.median(levels)
+    rests = values - np.sum((x @ curvature / 2 + linear[-1]) * x, axis=1)
+    slopes, base = (gradients - x @ curvature - linear[-1]) / unit, np.median(rests)
 
     sizes = np.median(np.abs(gradients), axis=0)
     metric = is_known * (sizes / (sizes.max() + TINY) + _LEAST_SLOPE) ** (-2 * _LEVELLING)
-    columns = x, (levels - base)[:, None] / unit, slopes, trust
+    columns = x, (rests - base)[:, None] / unit, slopes, trust
     table = [column.astype(np.float32) for column in columns]
     metric = (metric / (metric.mean() + TINY)).astype(np.float32)
     net = _initial(x.shape[1], 1, rng)
@@ -89,7 +89,7 @@ def _rescaled(
 def _backward(
     net: Perceptron,
     x: np.ndarray,
-    layers: tuple[Layer, Layer],
+    layers: tuple[Activated, Activated],
     on_output: np.ndarray,
     on_totals: tuple[np.ndarray | float, np.ndarray | float] = (0.0, 0.0),
 ) -> Perceptron:
@@ -121,25 +121,27 @@ def _cost_slopes(
     on_second = outer.slopes * net.output.T
     on_inner = on_second @ net.second.T
     on_first = inner.slopes * on_inner
-    slips = on_first @ net.first.T + net.linear.T - gradients
-    pulls = slips * metric
-    pulls *= trust / np.sqrt(np.sum(pulls * slips, axis=1, keepdims=True) + _SMOOTH)
+    gradient_errors = on_first @ net.first.T + net.linear.T - gradients
+    on_gradients = gradient_errors * metric
+    on_gradients *= trust / np.sqrt(
+        np.sum(on_gradients * gradient_errors, axis=1, keepdims=True) + _SMOOTH
+    )
     misses = net.value(x, outer) - values
-    lifts = _VALUE_WEIGHT * trust * misses / np.sqrt(misses * misses + _SMOOTH_VALUE)
+    on_costs = _VALUE_WEIGHT * trust * misses / np.sqrt(misses * misses + _SMOOTH_VALUE)
 
-    first = pulls @ net.first
+    first = on_gradients @ net.first
     second = (first * inner.slopes) @ net.second
     bends = first * on_inner * _bend(inner), second * net.output.T * _bend(outer)
-    found = _backward(net, x, layers, lifts, bends)
+    found = _backward(net, x, layers, on_costs, bends)
     return found._replace(
-        first=found.first + pulls.T @ on_first,
+        first=found.first + on_gradients.T @ on_first,
         second=found.second + (first * inner.slopes).T @ on_second,
         output=found.output + np.sum(second * outer.slopes, axis=0)[:, None],
-        linear=found.linear + pulls.sum(axis=0)[:, None],
+        linear=found.linear + on_gradients.sum(axis=0)[:, None],
     )
 
 
-def _bend(layer: Layer) -> np.ndarray:
+def _bend(layer: Activated) -> np.ndarray:
     """The second derivative of squareplus, from its first."""
     spread = layer.slopes * (1 - layer.slopes)
     return 4 * spread * np.sqrt(np.abs(spread))

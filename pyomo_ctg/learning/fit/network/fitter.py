@@ -11,7 +11,7 @@ from pyomo_ctg.learning.defaults import LEAST_BUDGET
 from pyomo_ctg.learning.fit.base import FitContext
 from pyomo_ctg.learning.fit.cuts import REGRESSED, GuidedByCuts, best_regression
 from pyomo_ctg.learning.fit.network.lqr_region import lqr_region
-from pyomo_ctg.learning.fit.network.scaling import Targets, fit_network
+from pyomo_ctg.learning.fit.network.scaling import NetworkTargets, fit_network
 from pyomo_ctg.learning.fit.network.shape import Network
 from pyomo_ctg.learning.fit.sensitivity import move_sensitivity
 from pyomo_ctg.learning.fit.tangents import approximation, feasibility_cuts
@@ -76,7 +76,7 @@ class NetworkFitter(GuidedByCuts):
     def _feasibility(self, network: Network, samples: Samples) -> Surrogate:
         solved = samples.solved
         if network.feasibility == "network":
-            targets = Targets(solved.points, solved.violations, solved.violation_gradients)
+            targets = NetworkTargets(solved.points, solved.violations, solved.violation_gradients)
             shape = dataclasses.replace(network, output="relu")
             return fit_network(shape, targets, self.context.rollouts.rng)
         if self.prior.is_convex:
@@ -84,9 +84,9 @@ class NetworkFitter(GuidedByCuts):
         return lowered_feasibility_cuts(self.prior, solved)
 
 
-def _targets(prior: TailPrior, solved: Samples, network: Network) -> Targets:
+def _targets(prior: TailPrior, solved: Samples, network: Network) -> NetworkTargets:
     own = solved if network.gradients else mostly_feasible(solved)
     values, gradients = value_part(prior, own)
     plain = np.where(own.violations > 0, INFEASIBLE_WEIGHT, 1.0)
     weights = sample_weights(own, gradients) if network.gradients else plain
-    return Targets(own.points, values, gradients, weights)
+    return NetworkTargets(own.points, values, gradients, weights)

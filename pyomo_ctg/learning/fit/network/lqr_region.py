@@ -30,7 +30,7 @@ def lqr_region(prior: TailPrior, solved: Samples, tail: Program | None) -> Cuts 
     if prior.floor != 0 or not is_inside.any():
         return None
     # The remainder r is a squared distance, so its root is convex. The root's tangent reaches zero
-    # twice as far from a sample as the tangent of r does, and lands on the region's own faces.
+    # twice as far from a sample as the tangent of r does, and ends on the region's own faces.
     outside = solved[~is_inside]
     values, gradients = prior.remainders(outside)
     faces = Cuts.tangents(
@@ -75,18 +75,18 @@ def _linear_faces(tail: Program, centre: np.ndarray, widths: np.ndarray) -> Cuts
     is_usable[tail.owners] = False
     activity = limits.rows[is_usable] @ optima
     slopes = (activity[:, :-1] - activity[:, -1:]) / widths
-    levels = activity[:, -1] - slopes @ centre
-    slopes, levels = (
+    intercepts = activity[:, -1] - slopes @ centre
+    slopes, intercepts = (
         np.vstack([slopes, -slopes]),
-        np.r_[levels - limits.upper[is_usable], limits.lower[is_usable] - levels],
+        np.r_[intercepts - limits.upper[is_usable], limits.lower[is_usable] - intercepts],
     )
     reach, sizes = np.abs(slopes) @ widths, abs(limits.rows[is_usable]) @ spreads(tail)
     kept = (
-        np.isfinite(levels)
+        np.isfinite(intercepts)
         & (reach > _LEAST_REACH * np.tile(sizes, 2))
-        & (slopes @ centre + levels + reach > 0)
+        & (slopes @ centre + intercepts + reach > 0)
     )
-    return Cuts(slopes[kept] / reach[kept, None], levels[kept] / reach[kept])
+    return Cuts(slopes[kept] / reach[kept, None], intercepts[kept] / reach[kept])
 
 
 def furthest_points(
@@ -102,7 +102,7 @@ def furthest_points(
     # So slight a curvature leaves the optimum at a vertex, and lets a fast QP solver find it.
     curvature, points = _CURVATURE * np.eye(len(low)), []
     for direction in directions:
-        pull = -direction / (np.linalg.norm(direction) + TINY)
-        point, _, flag, _ = daqp.solve(curvature, pull, faces, upper, lower, primal_tol=_FEASIBLE)
+        linear = -direction / (np.linalg.norm(direction) + TINY)
+        point, _, flag, _ = daqp.solve(curvature, linear, faces, upper, lower, primal_tol=_FEASIBLE)
         points.append(point if flag == 1 else np.where(direction > 0, high, low))
     return np.array(points)

@@ -21,7 +21,7 @@ _RENEWALS = 0.1, 0.25, 0.4, 0.55, 0.7, 0.8, 0.9  # shares of training, for findi
 
 
 @dataclasses.dataclass(frozen=True)
-class Targets:
+class NetworkTargets:
     points: np.ndarray
     values: np.ndarray
     gradients: np.ndarray | None = None
@@ -30,7 +30,7 @@ class Targets:
     lqr_region: Cuts | None = None  # the function is zero wherever none of these is positive
 
 
-def fit_network(network: Network, targets: Targets, rng: np.random.Generator) -> ICNN:
+def fit_network(network: Network, targets: NetworkTargets, rng: np.random.Generator) -> ICNN:
     points, values, size = targets.points, targets.values, targets.points.shape[1]
     weights = np.ones(len(points)) if targets.weights is None else targets.weights
     gradients = np.zeros_like(points) if targets.gradients is None else targets.gradients

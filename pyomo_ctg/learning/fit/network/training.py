@@ -173,10 +173,12 @@ class Trainer:
                     output = tf.where(values > 0, output, tf.nn.relu(output))
             misses = tf.square(output - values)
             if network.gradients:
-                slips = inner.gradient(output, x) - gradients
-                shifts = tf.reduce_sum(steering * slips[:, None], 2)
+                gradient_errors = inner.gradient(output, x) - gradients
+                shifts = tf.reduce_sum(steering * gradient_errors[:, None], 2)
                 plain = _ISOTROPIC if self.data.steering.any() else 1.0
-                errors = tf.reduce_sum(shifts**2, 1) + plain**2 * tf.reduce_sum(slips**2, 1)
+                errors = tf.reduce_sum(shifts**2, 1) + plain**2 * tf.reduce_sum(
+                    gradient_errors**2, 1
+                )
                 misses = (errors + _SMOOTH_SLOPE) ** _POWER + _VALUE_WEIGHT * tf.sqrt(
                     misses + _SMOOTH_VALUE
                 )

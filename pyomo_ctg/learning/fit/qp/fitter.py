@@ -15,7 +15,7 @@ from pyomo_ctg.learning.fit.qp.inner import duals_at
 from pyomo_ctg.learning.fit.qp.nominal import nominal_tail
 from pyomo_ctg.learning.fit.qp.pruning import pruned
 from pyomo_ctg.learning.fit.qp.start import untrained
-from pyomo_ctg.learning.fit.qp.training import Targets, train
+from pyomo_ctg.learning.fit.qp.training import QPTargets, train
 from pyomo_ctg.learning.fit.qp.weights import with_weights_as_prices
 from pyomo_ctg.learning.fit.sensitivity import move_sensitivity
 from pyomo_ctg.learning.fit.tangents import approximation, feasibility_cuts
@@ -29,7 +29,7 @@ from pyomo_ctg.surrogates.quadratic import Quadratic
 from pyomo_ctg.surrogates.record import Samples
 from pyomo_ctg.tolerances import SAME_VALUE
 
-_LANDINGS, _SPREAD = 400, 100  # at which it is seen which limits come near to binding
+_SUCCESSORS, _SPREAD = 400, 100  # at which it is seen which limits come near to binding
 _MINUTES = 4  # of labelling on one core, at the most
 _LABELS_PER_ARGUMENT, _FEW_LABELS, _MANY_LABELS = 150, 1000, 4000
 _STEPS_PER_LABEL, _LEAST_STEPS, _MOST_STEPS = 2, 500, 3000  # of Adam
@@ -37,7 +37,7 @@ _DRAFT = 0.3  # of those steps, and of the probes
 _UNSEEN = 8  # one label in so many is kept out of training, to tell when pruning must stop
 _EXACT = 1e-4  # an untrained QP with a smaller error in the move is left as it is
 _CLEARLY = 0.5  # of the untrained QP's error at the labels: a few monitored states may miss that
-_USUAL_SLIP = 1.0  # of a typical gradient
+_USUAL_GRADIENT_ERROR = 1.0  # of a typical gradient
 _MOST_PROBES = 18_000  # each takes two steps with a QP that is not yet pruned, which is slow
 _MOST_PROBED_ROWS = 800  # with more, the probes would take longer than the labels did
 _TYPICAL = 90  # percentile: a few samples at a kink must not set the scale
@@ -128,22 +128,22 @@ class QPFitter(Fitter):
         return min(trained, stiff, key=error)
 
 
-def _without_conflicts(targets: Targets, start: QP) -> Targets:
-    """Where limits conflict, stiff rows pull against each other, and would drown the rest."""
+def _without_conflicts(targets: QPTargets, start: QP) -> QPTargets:
+    """Where limits conflict, stiff rows work against each other, and would drown the rest."""
     duals = duals_at(start.coupling, targets.points @ start.slopes.T + start.bias)
-    slips = (duals @ start.slopes - targets.gradients) * targets.is_decided
-    excess = np.maximum(np.linalg.norm(slips, axis=1) / _USUAL_SLIP, 1)
+    gradient_errors = (duals @ start.slopes - targets.gradients) * targets.is_decided
+    excess = np.maximum(np.linalg.norm(gradient_errors, axis=1) / _USUAL_GRADIENT_ERROR, 1)
     return dataclasses.replace(targets, weights=targets.weights / excess**2)
 
 
 def _typical_points(rollouts: Rollouts, quadratic: Quadratic) -> np.ndarray:
-    """Where first steps land, and some points from all over the region."""
+    """Successor states of first steps, and some points from all over the region."""
     lookahead = rollouts.lookahead
-    count = _LANDINGS if lookahead.effort.probes else lookahead.effort.landing_trials
-    leaves = rollouts.first_landings(quadratic, count)
-    landings = leaves[np.arange(count), np.arange(count) % leaves.shape[1]]
-    landings = landings[np.isfinite(landings).all(axis=1)]
-    return np.vstack([landings, rollouts.spread(landings, _SPREAD)])
+    count = _SUCCESSORS if lookahead.effort.probes else lookahead.effort.successor_trials
+    leaves = rollouts.first_successors(quadratic, count)
+    successors = leaves[np.arange(count), np.arange(count) % leaves.shape[1]]
+    successors = successors[np.isfinite(successors).all(axis=1)]
+    return np.vstack([successors, rollouts.spread(successors, _SPREAD)])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -177,7 +177,9 @@ class _Units:
         slopes = qp.slopes / self.spread * np.sqrt(self.cost)
         return QP(slopes, qp.coupling, qp.bias * np.sqrt(self.cost) - slopes @ self.centre)
 
-    def targets(self, prior: TailPrior, solved: Samples, sensitivity: np.ndarray | None) -> Targets:
+    def targets(
+        self, prior: TailPrior, solved: Samples, sensitivity: np.ndarray | None
+    ) -> QPTargets:
         (values, gradients), count = value_part(prior, solved), len(solved)
         is_decided = np.tile(1.0 * self.is_decided, (count, 1))
         steering = (
@@ -188,7 +190,7 @@ class _Units:
         steering = steering / (
             np.percentile(np.linalg.norm(steering, axis=(1, 2)), _TYPICAL) or 1.0
         )
-        return Targets(
+        return QPTargets(
             (solved.points - self.centre) / self.spread,
             values / self.cost,
             gradients * self.spread / self.cost,

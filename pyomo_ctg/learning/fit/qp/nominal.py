@@ -22,7 +22,7 @@ from pyomo_ctg.solvers.parametric import ParametricModel
 from pyomo_ctg.solvers.scaling import largest, scale, spreads
 from pyomo_ctg.tolerances import SAME_VALUE, TINY
 
-_LEAST_CURVATURE = 5e-4  # of the pull on a decision: more would shift the move, less be too stiff
+_LEAST_CURVATURE = 5e-4  # of the typical slope: more would shift the move, less be too stiff
 _MOST_GROWTH = 3  # in the number of decisions, for giving each outcome its own
 _TANGENTS = 24  # points at which a quadratic row is replaced by its tangent
 _OPTIMA = 200  # among which those are chosen
@@ -57,12 +57,12 @@ def nominal_tail(problem: StagedModel, cut: int, points: np.ndarray) -> NominalT
     cost = scaled.cost_unit * (variables.T @ (program.hessian @ variables) + affine + affine.T)
 
     curvatures, directions = np.linalg.eigh(cost[:count, :count])
-    pull = scaled.cost_unit * _typical_pull(
+    slope = scaled.cost_unit * _typical_slope(
         program, (points - scaled.centre[own]) / scaled.units[own]
     )
-    is_flat = curvatures < SAME_VALUE * max(curvatures.max(initial=0), pull, TINY)
+    is_flat = curvatures < SAME_VALUE * max(curvatures.max(initial=0), slope, TINY)
     curvatures = np.where(
-        is_flat, _LEAST_CURVATURE * (pull or curvatures.max(initial=0) or 1.0), curvatures
+        is_flat, _LEAST_CURVATURE * (slope or curvatures.max(initial=0) or 1.0), curvatures
     )
     whiten = directions / np.sqrt(curvatures)
     limits, drift = Inequalities.of(program).matrix, whiten.T @ cost[:count, count:]
@@ -80,13 +80,17 @@ def nominal_tail(problem: StagedModel, cut: int, points: np.ndarray) -> NominalT
     )
 
 
-def _typical_pull(program: Program, points: np.ndarray) -> float:
+def _typical_slope(program: Program, points: np.ndarray) -> float:
     """What moving a variable across its range changes in the cost, or zero if nothing does."""
     own, arguments = slice(program.unknowns), slice(program.unknowns, None)
     slopes = program.hessian[own, arguments] @ points.T + program.linear[own, None]
-    pulls = np.abs(slopes).mean(axis=1) * program.spread[own]
+    changes = np.abs(slopes).mean(axis=1) * program.spread[own]
     # A low one, since the price of a user's own slack says nothing of the costs that decide.
-    return float(np.quantile(pulls[pulls > SAME_VALUE * pulls.max()], 0.25)) if pulls.any() else 0.0
+    return (
+        float(np.quantile(changes[changes > SAME_VALUE * changes.max()], 0.25))
+        if changes.any()
+        else 0.0
+    )
 
 
 def _program(problem: StagedModel, cut: int, points: np.ndarray) -> Program:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from pyomo_ctg.learning.fit.qp.inner import duals_at, gram_of
-from pyomo_ctg.learning.fit.qp.training import Targets, train
+from pyomo_ctg.learning.fit.qp.training import QPTargets, train
 from pyomo_ctg.surrogates.qp import QP
 
 _SAMPLES = 600  # at which the rows are weighed
@@ -15,7 +15,7 @@ _FEW_ROWS = 16
 
 
 def pruned(
-    qp: QP, targets: Targets, unseen: Targets, kept: int, steps: int, rng: np.random.Generator
+    qp: QP, targets: QPTargets, unseen: QPTargets, kept: int, steps: int, rng: np.random.Generator
 ) -> QP:
     """Drop rows and train again, until the error at ``unseen`` samples grows.
 
@@ -32,7 +32,7 @@ def pruned(
     return qp
 
 
-def _importance(qp: QP, targets: Targets) -> np.ndarray:
+def _importance(qp: QP, targets: QPTargets) -> np.ndarray:
     """For each row, by how much the move would change on average if it alone were left out."""
     chosen = slice(None, None, 1 + len(targets.points) // _SAMPLES)
     duals = duals_at(qp.coupling, targets.points[chosen] @ qp.slopes.T + qp.bias)

@@ -28,7 +28,7 @@ _LEAST_SIZE = 0.3  # of the median row's slope, so that a flat row can still be 
 
 
 @dataclass(frozen=True, eq=False)
-class Targets(Columns):
+class QPTargets(Columns):
     """One row per sample, in units in which the points and the gradients are of order one."""
 
     points: np.ndarray
@@ -65,12 +65,12 @@ def _lengths(rows: np.ndarray) -> np.ndarray:
     return np.linalg.norm(rows, axis=1)
 
 
-def train(start: QP, targets: Targets, steps: int, rng: np.random.Generator) -> QP:
+def train(start: QP, targets: QPTargets, steps: int, rng: np.random.Generator) -> QP:
     rows, points, is_decided = _Rows(start), targets.points, targets.is_decided[0]
     duals = duals_at(start.coupling, points @ start.slopes.T + start.bias)
     sizes = _lengths(rows.slopes * is_decided)
     sizes = np.maximum(sizes, _LEAST_SIZE * np.median(sizes))
-    # A turn of a row acts through z, which is huge where a price pulls on a flat cost.
+    # A turn of a row acts through z, which is huge where a price acts on a flat cost.
     reach = max(float(np.mean(_lengths(duals @ start.coupling))), float(np.median(sizes)), TINY)
     rates = [
         _SLOPE_RATE * np.outer(sizes, points.any(axis=0)) / np.sqrt(start.size),
@@ -89,7 +89,7 @@ def train(start: QP, targets: Targets, steps: int, rng: np.random.Generator) -> 
 
 
 def _slopes(
-    rows: _Rows, batch: Targets, solver: InnerSolver, duals: np.ndarray
+    rows: _Rows, batch: QPTargets, solver: InnerSolver, duals: np.ndarray
 ) -> list[np.ndarray]:
     """Of the loss, in each of the rows' numbers. ``duals`` holds a guess, and gets the answer."""
     weights = np.exp(rows.logarithms)
@@ -97,17 +97,21 @@ def _slopes(
     values = batch.points @ slopes.T + weights * rows.bias
     solver.solve(gram_of(coupling), values, duals)
 
-    slips = (duals @ slopes - batch.gradients) * batch.is_decided
-    pulls = np.einsum("bm,bmx->bx", np.einsum("bmx,bx->bm", batch.steering, slips), batch.steering)
-    pulls += _ISOTROPIC**2 * slips
-    pulls *= (batch.weights * (np.sum(pulls * slips, axis=1) + _SMOOTH) ** (_POWER - 1))[:, None]
+    gradient_errors = (duals @ slopes - batch.gradients) * batch.is_decided
+    on_gradients = np.einsum(
+        "bm,bmx->bx", np.einsum("bmx,bx->bm", batch.steering, gradient_errors), batch.steering
+    )
+    on_gradients += _ISOTROPIC**2 * gradient_errors
+    on_gradients *= (
+        batch.weights * (np.sum(on_gradients * gradient_errors, axis=1) + _SMOOTH) ** (_POWER - 1)
+    )[:, None]
     misses = np.sum(values * duals, axis=1) / 2 - batch.values
-    lifts = _VALUE_WEIGHT * batch.weights * misses / np.sqrt(misses**2 + _SMOOTH_VALUE)
+    on_costs = _VALUE_WEIGHT * batch.weights * misses / np.sqrt(misses**2 + _SMOOTH_VALUE)
 
-    changes = pulls @ slopes.T
+    changes = on_gradients @ slopes.T
     solver.differentiate(changes)
-    on_values = changes + lifts[:, None] * duals
-    on_slopes, on_bias = duals.T @ pulls + on_values.T @ batch.points, on_values.sum(axis=0)
+    on_values = changes + on_costs[:, None] * duals
+    on_slopes, on_bias = duals.T @ on_gradients + on_values.T @ batch.points, on_values.sum(axis=0)
     on_coupling = -on_values.T @ (duals @ coupling) - duals.T @ (changes @ coupling)
     on_logarithms = np.sum(on_slopes * slopes, axis=1) + np.sum(on_coupling * coupling, axis=1)
     on_logarithms += on_bias * weights * rows.bias
