@@ -19,7 +19,7 @@ def nominal_mpc(plant):
         [[powers[k - j] @ B if j <= k else 0 * B for j in range(N)] for k in range(N)]
     )
     weights = block_diag(*[Q] * (N - 1), P)
-    hessian, pull = forced.T @ weights @ forced + block_diag(*[R] * N), forced.T @ weights @ free
+    hessian, slopes = forced.T @ weights @ forced + block_diag(*[R] * N), forced.T @ weights @ free
     lower, upper = (
         np.append(np.tile(plant[f"u_{s}"], N), np.tile(plant[f"x_{s}"], N)) for s in ("min", "max")
     )
@@ -36,7 +36,7 @@ def nominal_mpc(plant):
 
     def move(x):
         drift = shift @ x
-        solver.update(f=pull @ x, bupper=upper - drift, blower=lower - drift)
+        solver.update(f=slopes @ x, bupper=upper - drift, blower=lower - drift)
         return solver.solve()[0][:m]
 
     return move

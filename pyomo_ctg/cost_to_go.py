@@ -13,13 +13,13 @@ import numpy as np
 from pyomo_ctg.errors import ModelError, finite_vector, whole_number
 from pyomo_ctg.io import ctg_file
 from pyomo_ctg.io.keras import export_network, import_network
-from pyomo_ctg.labels import by_name
+from pyomo_ctg.naming import by_name
 from pyomo_ctg.surrogates.approximation import Approximation
 from pyomo_ctg.surrogates.base import Surrogate
 from pyomo_ctg.surrogates.quadratic import Quadratic
 from pyomo_ctg.surrogates.record import Bounds, Contents, Samples, Training, Validation
 from pyomo_ctg.surrogates.summary import summarise
-from pyomo_ctg.types import Labelled, Pair
+from pyomo_ctg.types import NamedValues, Pair
 
 if TYPE_CHECKING:
     import keras
@@ -159,7 +159,7 @@ class CostToGo:
         """Whether the true cost-to-go is nowhere below this one, to the solver's accuracy."""
         return self._function.is_lower_bound
 
-    def __call__(self, x: Labelled) -> float | np.ndarray:
+    def __call__(self, x: NamedValues) -> float | np.ndarray:
         """The whole cost-to-go.
 
         Parameters
@@ -179,12 +179,12 @@ class CostToGo:
         """
         return self._evaluate(self._function, x)
 
-    def value(self, x: Labelled) -> float | np.ndarray:
+    def value(self, x: NamedValues) -> float | np.ndarray:
         """The cost beyond the quadratic, without the penalty. It is called as the whole is."""
         own = self._function
         return self._evaluate(lambda p: own.remainder(p) - own.penalty * own.feasibility(p), x)
 
-    def feasibility(self, x: Labelled) -> float | np.ndarray:
+    def feasibility(self, x: NamedValues) -> float | np.ndarray:
         """The least expected violation of the tail's soft limits. Zero means that all can hold."""
         return self._evaluate(self._function.feasibility, x)
 
@@ -206,7 +206,7 @@ class CostToGo:
         ctg_file.write(self.contents, path)
 
     def _evaluate(
-        self, function: Callable[[np.ndarray], np.ndarray], x: Labelled
+        self, function: Callable[[np.ndarray], np.ndarray], x: NamedValues
     ) -> float | np.ndarray:
         given = by_name(x, self.names, "state")
         if np.ndim(given) == 2 and np.shape(given)[1] == len(self.names):
@@ -253,7 +253,7 @@ def from_keras(
     model: keras.Model,
     names: Sequence[str] | None = None,
     *,
-    quadratic: Labelled | None = None,
+    quadratic: NamedValues | None = None,
     steps: int = 1,
 ) -> CostToGo:
     """Make a cost-to-go of an input-convex network that was trained in Keras 3.

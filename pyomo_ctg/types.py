@@ -15,12 +15,12 @@ if TYPE_CHECKING:
 Expression: TypeAlias = Any  # a number, a Var, a Param or a node; they have no common base
 Component: TypeAlias = Any  # a Pyomo component, or one member of it
 Keys: TypeAlias = Any  # components, slices, ComponentUIDs or names; one of them, or a list
-Label: TypeAlias = Any  # a member of a Pyomo Set: a number, a name, a timestamp or a tuple
+SetMember: TypeAlias = Any  # a member of a Pyomo Set: a number, a name, a timestamp or a tuple
 Solver: TypeAlias = Any  # the name of a Pyomo solver, or an object of either solver interface
 ProblemOption: TypeAlias = Any  # a keyword of Problem that is passed on; most hold components
 
 Pair: TypeAlias = tuple[np.ndarray, np.ndarray]  # lower and upper values
 # Numbers that go by position, or by name if they have labels.
-Labelled: TypeAlias = (
-    "ArrayLike | Mapping[Label, ArrayLike] | pd.Series | pd.DataFrame | ScalarData"
+NamedValues: TypeAlias = (
+    "ArrayLike | Mapping[SetMember, ArrayLike] | pd.Series | pd.DataFrame | ScalarData"
 )

@@ -13,15 +13,15 @@ from pyomo_ctg.blocks.cost_to_go import ConvexCostToGo
 from pyomo_ctg.blocks.tree import ScenarioTree
 from pyomo_ctg.cost_to_go import CostToGo, default_names
 from pyomo_ctg.errors import ModelError, whole_number
-from pyomo_ctg.labels import find_names
 from pyomo_ctg.multistage.fingerprint import changes, fingerprint
 from pyomo_ctg.multistage.model import StagedModel
 from pyomo_ctg.multistage.stage import Path
 from pyomo_ctg.multistage.tree import MAX_NODES, Node, NodeState, grow_tree
+from pyomo_ctg.naming import find_names
 from pyomo_ctg.reading.problem import Problem, stages_of
 from pyomo_ctg.surrogates.approximation import Approximation
 from pyomo_ctg.surrogates.record import Contents
-from pyomo_ctg.types import Expression, Label
+from pyomo_ctg.types import Expression, SetMember
 
 _ORIGIN = "_origin"  # an attribute that no component of the user's is likely to be called
 
@@ -245,5 +245,5 @@ def _restore_names(model: BlockData, problem: StagedModel) -> None:
             block.add_component(name, pyo.Reference(variables))
 
 
-def _key(index: tuple) -> Label:
+def _key(index: tuple) -> SetMember:
     return None if not index else index[0] if len(index) == 1 else index

@@ -9,16 +9,19 @@ import numpy as np
 
 from pyomo_ctg.control.parameters import Parameters
 from pyomo_ctg.errors import briefly, listing
-from pyomo_ctg.labels import by_name, find_names, is_frame, is_pandas
+from pyomo_ctg.naming import by_name, find_names, is_frame, is_pandas
 from pyomo_ctg.reading.series.tables import is_labelled
-from pyomo_ctg.types import Labelled
+from pyomo_ctg.types import NamedValues
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
 def argument_rows(
-    state_names: Sequence[str], reader: Parameters, states: Labelled, parameters: Labelled | None
+    state_names: Sequence[str],
+    reader: Parameters,
+    states: NamedValues,
+    parameters: NamedValues | None,
 ) -> np.ndarray:
     """One row of floats for each state, with its parameters after it."""
     names = reader.names
@@ -36,7 +39,7 @@ def argument_rows(
     return np.ascontiguousarray(np.hstack([x, np.broadcast_to(p, (len(x), len(names)))]))
 
 
-def _parameters(reader: Parameters, given: Labelled, count: int) -> np.ndarray:
+def _parameters(reader: Parameters, given: NamedValues, count: int) -> np.ndarray:
     """What one call would take serves every state. Anything else has a row for each."""
     names = reader.names
     if not reader.forecasts:
@@ -56,7 +59,7 @@ def _parameters(reader: Parameters, given: Labelled, count: int) -> np.ndarray:
     return np.array([reader.vector(row) for row in rows])
 
 
-def _by_state(reader: Parameters, given: Labelled, count: int) -> list[Labelled] | None:
+def _by_state(reader: Parameters, given: NamedValues, count: int) -> list[NamedValues] | None:
     """What each state's call would take, where forecasts are given whole."""
     is_sole = len(reader.components) == 1
     if isinstance(given, list | tuple):
@@ -75,18 +78,18 @@ def _by_state(reader: Parameters, given: Labelled, count: int) -> list[Labelled]
     return [{**given, **dict(zip(own, parts))} for parts in zip(*own.values())] or None
 
 
-def _has_rows(part: Labelled, count: int) -> bool:
+def _has_rows(part: NamedValues, count: int) -> bool:
     if isinstance(part, list | tuple):
         return len(part) == count and all(is_labelled(row) or np.ndim(row) for row in part)
     shape: tuple[int, ...] = getattr(part, "shape", ())
     return len(shape) > 1 and shape[0] == count
 
 
-def _rows(part: pd.DataFrame | np.ndarray | Sequence) -> list[Labelled]:
+def _rows(part: pd.DataFrame | np.ndarray | Sequence) -> list[NamedValues]:
     return [row for _, row in part.iterrows()] if is_frame(part) else list(part)
 
 
-def _is_flat_table(reader: Parameters, given: Labelled) -> bool:
+def _is_flat_table(reader: Parameters, given: NamedValues) -> bool:
     """Whether it has a column for each entry of the parameter vector."""
     if is_frame(given):
         columns = list(given.columns)
@@ -98,7 +101,7 @@ def _is_flat_table(reader: Parameters, given: Labelled) -> bool:
     return np.ndim(np.array(given, dtype=object)) == 2
 
 
-def _table(values: Labelled, names: Sequence[str], what: str) -> np.ndarray:
+def _table(values: NamedValues, names: Sequence[str], what: str) -> np.ndarray:
     if is_pandas(values) and not is_frame(values) and len(names) == 1:
         values = values.to_numpy()  # a column, whose index only counts the rows
     plain = by_name(values, names, what)

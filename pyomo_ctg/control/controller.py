@@ -31,7 +31,7 @@ from pyomo_ctg.solvers.compiled.status import OPTIMAL, OUTSIDE_REGION, Unconfirm
 from pyomo_ctg.solvers.parametric import ParametricModel
 from pyomo_ctg.solvers.select import best_solver
 from pyomo_ctg.tolerances import NEGLIGIBLE
-from pyomo_ctg.types import Labelled, Pair, Solver
+from pyomo_ctg.types import NamedValues, Pair, Solver
 
 _FLOAT, _ARRAY, _empty = np.dtype(float), np.ndarray, np.empty
 _PLAIN = frozenset({list, tuple, np.ndarray})  # and no subclass, which may hold a mask or labels
@@ -129,7 +129,7 @@ class Controller:
         model: BlockData,
         solver: Solver = None,
         *,
-        fallback: Labelled | Callable[..., Labelled] | None = None,
+        fallback: NamedValues | Callable[..., NamedValues] | None = None,
     ) -> None:
         origin = origin_of(model)
         if origin is None:
@@ -188,7 +188,7 @@ class Controller:
         vars(self).update(state)
         self._bind()
 
-    def __call__(self, x: Labelled, p: Labelled | None = None) -> np.ndarray:
+    def __call__(self, x: NamedValues, p: NamedValues | None = None) -> np.ndarray:
         """The move at a state.
 
         Parameters
@@ -229,7 +229,7 @@ class Controller:
             return move
         return self._move(self._arguments(x, p))
 
-    def solve(self, x: Labelled, p: Labelled | None = None) -> Step:
+    def solve(self, x: NamedValues, p: NamedValues | None = None) -> Step:
         """The move with its cost, violation and status. It takes and raises what a call does.
 
         Returns
@@ -238,7 +238,7 @@ class Controller:
         """
         return self._solve(self._arguments(x, p))
 
-    def batch(self, states: Labelled, parameters: Labelled | None = None) -> np.ndarray:
+    def batch(self, states: NamedValues, parameters: NamedValues | None = None) -> np.ndarray:
         """The moves at many states. A compiled controller finds them on all cores.
 
         Parameters
@@ -277,7 +277,7 @@ class Controller:
                     raise type(error)(f"In row {row} of the states: {error}") from error
         return moves
 
-    def _packed(self, x: Labelled, p: Labelled | None) -> np.ndarray:
+    def _packed(self, x: NamedValues, p: NamedValues | None) -> np.ndarray:
         """The arguments as floats, by a short way if they are plain sequences of numbers."""
         if type(x) in _PLAIN and (p is None or type(p) in _PLAIN):
             try:
@@ -289,7 +289,7 @@ class Controller:
                 return joined.astype(_FLOAT, copy=False)
         return self._arguments(x, p)
 
-    def _arguments(self, x: Labelled, p: Labelled | None) -> np.ndarray:
+    def _arguments(self, x: NamedValues, p: NamedValues | None) -> np.ndarray:
         problem = self._staged
         state = as_vector(x, problem.state_names, "state")
         if p is None and problem.parameter_names:

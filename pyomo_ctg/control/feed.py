@@ -12,18 +12,18 @@ from pyomo_ctg.control.memory import Memory
 from pyomo_ctg.control.pairing import Pairing
 from pyomo_ctg.control.parameters import Parameters
 from pyomo_ctg.errors import listing, warn
-from pyomo_ctg.labels import find_names, is_time_series
 from pyomo_ctg.multistage.model import StagedModel
 from pyomo_ctg.multistage.stage import Symbol
+from pyomo_ctg.naming import find_names, is_time_series
 from pyomo_ctg.reading.series.clock import is_dated
 from pyomo_ctg.reading.series.horizon import Windows
 from pyomo_ctg.reading.series.tables import is_labelled, numbers
-from pyomo_ctg.types import Label, Labelled
+from pyomo_ctg.types import NamedValues, SetMember
 
 if TYPE_CHECKING:
     from pyomo.contrib.mpc import TimeSeriesData
 
-Schedule = Callable[[int, list[np.ndarray]], Labelled]  # from the step and the earlier moves
+Schedule = Callable[[int, list[np.ndarray]], NamedValues]  # from the step and the earlier moves
 Parts = dict[str, np.ndarray]
 
 _SAME_TIME = 1e-9  # so that rounding does not put a step just before its data
@@ -41,14 +41,14 @@ class Feed:
         own: StagedModel,
         plant: StagedModel,
         pairing: Pairing,
-        given: Labelled | TimeSeriesData | Schedule | None,
+        given: NamedValues | TimeSeriesData | Schedule | None,
         steps: int,
     ) -> None:
         self._own, self._plant = Parameters.of(own), Parameters.of(plant)
         self._pairing, self._given = pairing, given
         self._sources = _sources(self._own, self._plant, is_renamed=pairing.is_renamed)
         self._is_scheduled = callable(given) or is_time_series(given)
-        self.times: Sequence[Label] | np.ndarray = self._plant.horizon.step_times(steps)
+        self.times: Sequence[SetMember] | np.ndarray = self._plant.horizon.step_times(steps)
 
         first, theirs = _in_model(self._own, own), _in_model(self._plant, plant)
         first |= {s: theirs[n] for n, s in self._sources.items() if len(theirs[n]) == len(first[s])}
@@ -90,7 +90,7 @@ class Feed:
                 offset += len(entries)
         return found
 
-    def _reader(self, given: Labelled) -> Parameters:
+    def _reader(self, given: NamedValues) -> Parameters:
         """Also for those of the plant's own parameters that are named."""
         labels = list(given.keys()) if is_labelled(given) else []
         further = [
@@ -116,7 +116,7 @@ class Feed:
             found[name] = values.take(places, mode="clip")
         return _joined(self._plant, found)
 
-    def _scheduled(self, step: int, moves: list[np.ndarray]) -> Labelled:
+    def _scheduled(self, step: int, moves: list[np.ndarray]) -> NamedValues:
         """In TimeSeriesData a value holds until the next, also at a forecast's own times."""
         series = self._given
         if callable(series):
@@ -124,7 +124,7 @@ class Feed:
         assert is_time_series(series)
         known, now = series.get_time_points(), self.times[step]
 
-        def held(time: Label) -> int:
+        def held(time: SetMember) -> int:
             late = time if is_dated(time) else time + _SAME_TIME
             return max(bisect.bisect_right(known, late) - 1, 0)
 

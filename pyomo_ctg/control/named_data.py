@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pyomo_ctg.errors import finite_vector
-from pyomo_ctg.labels import by_name
+from pyomo_ctg.naming import by_name
 from pyomo_ctg.reading.problem import Problem
-from pyomo_ctg.types import Labelled
+from pyomo_ctg.types import NamedValues
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -22,7 +22,7 @@ def as_vector(values: object, names: Sequence[str], what: str) -> np.ndarray:
     return finite_vector(by_name(values, names, what), names, what)
 
 
-def to_scalar_data(problem: Problem, move: Labelled) -> ScalarData:
+def to_scalar_data(problem: Problem, move: NamedValues) -> ScalarData:
     """Name a move as ``pyomo.contrib.mpc`` does.
 
     Parameters

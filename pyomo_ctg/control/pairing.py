@@ -8,10 +8,10 @@ import numpy as np
 
 from pyomo_ctg.control.named_data import as_vector
 from pyomo_ctg.errors import ModelError, listing, warn
-from pyomo_ctg.labels import by_name, find_names, split_labels
 from pyomo_ctg.multistage.model import StagedModel
 from pyomo_ctg.multistage.stage import Symbol
-from pyomo_ctg.types import Labelled
+from pyomo_ctg.naming import by_name, find_names, split_labels
+from pyomo_ctg.types import NamedValues
 
 
 class Pairing:
@@ -61,7 +61,7 @@ class Pairing:
         self.is_renamed = True
         return list(range(len(names)))
 
-    def start(self, given: Labelled | None) -> np.ndarray:
+    def start(self, given: NamedValues | None) -> np.ndarray:
         """The plant's first state."""
         own, names = self._own.state_names, self._plant.state_names
         if given is None:

@@ -11,9 +11,9 @@ import numpy as np
 
 from pyomo_ctg.control.named_data import as_vector
 from pyomo_ctg.errors import ModelError, briefly, finite_vector, listing
-from pyomo_ctg.labels import exact_name, find_names, is_frame, is_pandas, loose_name
 from pyomo_ctg.multistage.loop import Trajectory
 from pyomo_ctg.multistage.model import StagedModel
+from pyomo_ctg.naming import exact_name, find_names, is_frame, is_pandas, loose_name
 from pyomo_ctg.reading.series.horizon import Horizon, Windows
 from pyomo_ctg.reading.series.tables import (
     Members,
@@ -24,7 +24,7 @@ from pyomo_ctg.reading.series.tables import (
     numbers,
     one_series,
 )
-from pyomo_ctg.types import Label, Labelled
+from pyomo_ctg.types import NamedValues, SetMember
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -37,7 +37,7 @@ class Parameters:
         self,
         entries: Mapping[str, Sequence[str]],
         forecasts: Sequence[Trajectory],
-        times: Sequence[Label],
+        times: Sequence[SetMember],
     ) -> None:
         self.entries = entries  # the names of each part's values
         self.names = [name for own in entries.values() for name in own]
@@ -74,7 +74,7 @@ class Parameters:
         ends = np.cumsum([len(own) for own in self.entries.values()], dtype=int)
         return dict(zip(self.entries, np.split(vectors, ends, axis=-1)))
 
-    def vector(self, given: Labelled) -> np.ndarray:
+    def vector(self, given: NamedValues) -> np.ndarray:
         """One float for each name."""
         if (parts := self.parts(given)) is None:
             return as_vector(given, self.names, "parameter vector")
@@ -82,7 +82,7 @@ class Parameters:
         joined = np.concatenate([found[name][0] for name in self.entries])
         return finite_vector(joined, self.names, "parameter vector")
 
-    def windows(self, given: Labelled, steps: int) -> Windows:
+    def windows(self, given: NamedValues, steps: int) -> Windows:
         """For each part, a row for each step; or a single row if it stays as it is."""
         if (parts := self.parts(given)) is None:
             return Windows(self.split(self.vector(given)[None]))
@@ -92,7 +92,7 @@ class Parameters:
                 finite_vector(rows[step], self.entries[name], f"parameters of step {step}")
         return found
 
-    def _windows(self, parts: Mapping[str, Labelled], steps: int) -> Windows:
+    def _windows(self, parts: Mapping[str, NamedValues], steps: int) -> Windows:
         series = {
             name: one_series(name, by_entry(parts[name], self.entries[name]), own.labels)
             for name, own in self.forecasts.items()
@@ -128,7 +128,7 @@ class Parameters:
         owners = {name: own.component for name, own in self.forecasts.items()}
         return list(dict.fromkeys(owners.get(name, name) for name in self.entries))
 
-    def parts(self, given: Labelled) -> dict[str, Labelled] | None:
+    def parts(self, given: NamedValues) -> dict[str, NamedValues] | None:
         """What was given for each part, or None if the values go entry by entry."""
         if not self.forecasts:
             return None
@@ -152,13 +152,13 @@ class Parameters:
             f"but have {listing(map(str, labels))}. Give a series or a number under each name."
         )
 
-    def are_entries(self, labels: Sequence[Label]) -> bool:
+    def are_entries(self, labels: Sequence[SetMember]) -> bool:
         """Whether they name single values, as 'price[0]' does. A bare time names a row."""
         words = [loose_name(name.rpartition(".")[2]) for name in self.components]
         is_named = any(word in loose_name(label) for label in labels for word in words)
         return is_named and find_names(labels, self.names) is not None
 
-    def _columns(self, table: pd.DataFrame) -> dict[Label, Labelled]:
+    def _columns(self, table: pd.DataFrame) -> dict[SetMember, NamedValues]:
         labels = next(iter(self.forecasts.values())).labels
         table = by_time(table, [*self.entries, *self.components], labels)
         if not table.columns.is_unique:
@@ -182,7 +182,7 @@ class Parameters:
                 found |= shared | {label: dict(zip(members.names, (g[label] for g in groups)))}
         return found
 
-    def _by_name(self, given: Mapping[Label, Labelled]) -> dict[str, Labelled] | None:
+    def _by_name(self, given: Mapping[SetMember, NamedValues]) -> dict[str, NamedValues] | None:
         found = dict(given)
         for component, members in self._members.items():
             key = next((key for key in given if exact_name(key) == component), None)
@@ -200,7 +200,7 @@ def _is_part(values: object) -> bool:
     return isinstance(values, list | tuple | range | Mapping) or bool(getattr(values, "ndim", 0))
 
 
-def _has_text(labels: Sequence[Label]) -> bool:
+def _has_text(labels: Sequence[SetMember]) -> bool:
     return any(isinstance(label, str) for label in labels)
 
 

@@ -17,7 +17,7 @@ from pyomo_ctg.errors import MOST_POINTS, ModelError, listing, warn, whole_numbe
 from pyomo_ctg.multistage.loop import ClosedLoop
 from pyomo_ctg.multistage.model import StagedModel
 from pyomo_ctg.reading.problem import Problem
-from pyomo_ctg.types import Labelled
+from pyomo_ctg.types import NamedValues
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -25,12 +25,12 @@ if TYPE_CHECKING:
 
 
 def simulate(
-    controller: Controller | Callable[..., Labelled],
-    start: Labelled | None = None,
+    controller: Controller | Callable[..., NamedValues],
+    start: NamedValues | None = None,
     steps: int = 50,
     *,
-    plant: Problem | Callable[[np.ndarray, np.ndarray], Labelled] | None = None,
-    parameters: Labelled | TimeSeriesData | Schedule | None = None,
+    plant: Problem | Callable[[np.ndarray, np.ndarray], NamedValues] | None = None,
+    parameters: NamedValues | TimeSeriesData | Schedule | None = None,
     seed: int = 0,
 ) -> pd.DataFrame:
     """Run a controller in closed loop.
@@ -129,7 +129,10 @@ def simulate(
 
 
 def _decide(
-    controller: Controller | Callable[..., Labelled], problem: Problem, x: np.ndarray, p: np.ndarray
+    controller: Controller | Callable[..., NamedValues],
+    problem: Problem,
+    x: np.ndarray,
+    p: np.ndarray,
 ) -> Step:
     given = (x, p) if len(p) else (x,)
     if isinstance(controller, Controller):

@@ -11,15 +11,15 @@ from pyomo_ctg.blocks.models import one_step_model
 from pyomo_ctg.control.controller import Controller
 from pyomo_ctg.cost_to_go import CostToGo
 from pyomo_ctg.errors import ModelError
-from pyomo_ctg.labels import by_name
 from pyomo_ctg.learning.fit.network.shape import Network
 from pyomo_ctg.learning.fit.network.training import Data, Trainer, tensorflow
+from pyomo_ctg.naming import by_name
 from pyomo_ctg.reading.problem import Problem
 from pyomo_ctg.surrogates.arrays import checked
 from pyomo_ctg.surrogates.cuts import Cuts
 from pyomo_ctg.surrogates.expressions import affine
 from pyomo_ctg.surrogates.icnn.expression import softplus
-from pyomo_ctg.types import Labelled
+from pyomo_ctg.types import NamedValues
 
 if TYPE_CHECKING:
     from tensorflow import Tensor
@@ -128,8 +128,8 @@ def ordinary_network(
 
 def imitation_policy(
     problem: Problem,
-    states: Labelled,
-    moves: Labelled,
+    states: NamedValues,
+    moves: NamedValues,
     seed: int = 0,
     *,
     width: int = 20,

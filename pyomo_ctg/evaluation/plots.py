@@ -16,7 +16,7 @@ from pyomo_ctg.evaluation.comparison import FULL, NOMINAL, QUADRATIC, SHORT, Com
 from pyomo_ctg.evaluation.timing import duration
 from pyomo_ctg.reading.problem import Problem
 from pyomo_ctg.tolerances import IN_DOMAIN, SOLVER_ACCURACY
-from pyomo_ctg.types import Labelled
+from pyomo_ctg.types import NamedValues
 
 _STYLES: dict[str, dict[str, str | float]] = {
     FULL: {"color": "#b4b4b4", "linewidth": 4.5},
@@ -47,7 +47,7 @@ def plot_slice(
     ax: Axes | None = None,
     *,
     along: Sequence[str] | None = None,
-    at: Labelled | None = None,
+    at: NamedValues | None = None,
 ) -> Axes:
     """The cost-to-go along one or two arguments, with the boundary of where its limits can hold.
 

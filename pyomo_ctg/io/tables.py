@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pyomo_ctg.errors import ModelError, listing
-from pyomo_ctg.labels import is_pandas
+from pyomo_ctg.naming import is_pandas
 
 if TYPE_CHECKING:
     import pandas as pd

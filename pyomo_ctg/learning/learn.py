@@ -11,7 +11,6 @@ from threadpoolctl import threadpool_limits
 
 from pyomo_ctg.cost_to_go import CostToGo
 from pyomo_ctg.errors import ModelError, SolveError, whole_number
-from pyomo_ctg.labels import by_name
 from pyomo_ctg.learning.adaptive import AdaptiveSampler
 from pyomo_ctg.learning.advice import advise
 from pyomo_ctg.learning.choice import Choice, choose, first_candidate, other_candidates
@@ -37,10 +36,11 @@ from pyomo_ctg.learning.validation import Validator
 from pyomo_ctg.multistage.fingerprint import fingerprint
 from pyomo_ctg.multistage.model import StagedModel
 from pyomo_ctg.multistage.risk import EXPECTATION
+from pyomo_ctg.naming import by_name
 from pyomo_ctg.reading.problem import Problem, stages_of
 from pyomo_ctg.surrogates.arrays import checked
 from pyomo_ctg.surrogates.record import Contents, Samples, Training, Validation
-from pyomo_ctg.types import Labelled, Solver
+from pyomo_ctg.types import NamedValues, Solver
 
 
 def learn(
@@ -52,8 +52,8 @@ def learn(
     steps: int = 1,
     tolerance: float | None = None,
     budget: int | None = None,
-    sampling: Grid | Labelled | None = None,
-    quadratic: Labelled | None = "riccati",
+    sampling: Grid | NamedValues | None = None,
+    quadratic: NamedValues | None = "riccati",
     start_from: CostToGo | None = None,
     validation: int | None = None,
     solver: Solver = None,
@@ -249,7 +249,7 @@ def _learn(
     return contents
 
 
-def _given_points(sampling: Grid | Labelled, prior: TailPrior, rollouts: Rollouts) -> np.ndarray:
+def _given_points(sampling: Grid | NamedValues, prior: TailPrior, rollouts: Rollouts) -> np.ndarray:
     if isinstance(sampling, Grid):
         states = rollouts.lookahead.problem.state_names
         return sampling.over(*rollouts.successor_box(prior.quadratic), states)

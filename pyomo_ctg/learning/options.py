@@ -12,7 +12,6 @@ import numpy as np
 from pyomo_ctg.blocks.models import matching
 from pyomo_ctg.cost_to_go import CostToGo
 from pyomo_ctg.errors import MOST_POINTS, ModelError, ModelWarning, listing, one_of, whole_number
-from pyomo_ctg.labels import split_labels
 from pyomo_ctg.learning import defaults
 from pyomo_ctg.learning.adaptive import Stop
 from pyomo_ctg.learning.fit.fitters import FITTERS, fitter_for
@@ -22,10 +21,11 @@ from pyomo_ctg.learning.sampling import Grid
 from pyomo_ctg.multistage.fingerprint import fingerprint
 from pyomo_ctg.multistage.model import StagedModel
 from pyomo_ctg.multistage.tree import fits
+from pyomo_ctg.naming import split_labels
 from pyomo_ctg.solvers.pyomo_route.calls import own_options
 from pyomo_ctg.solvers.pyomo_route.factory import open_solver, solver_name
 from pyomo_ctg.surrogates.quadratic import Quadratic
-from pyomo_ctg.types import Labelled, Solver
+from pyomo_ctg.types import NamedValues, Solver
 
 _REFINING_PART, _MOST_REFINING = 4, 4000  # of a budget for SDDP, this much refines the move
 
@@ -40,8 +40,8 @@ class Options:
     steps: int
     tolerance: float | None
     budget: int | None
-    sampling: Grid | Labelled | None
-    quadratic: Labelled | Quadratic | None
+    sampling: Grid | NamedValues | None
+    quadratic: NamedValues | Quadratic | None
     start_from: CostToGo | None
     validation: int | None
     solver: Solver
@@ -154,7 +154,7 @@ def _refining(budget: int) -> int:
     return min(budget // _REFINING_PART, _MOST_REFINING)
 
 
-def _columns(table: Labelled) -> int:
+def _columns(table: NamedValues) -> int:
     """The width of a table, or zero if it is none, which is reported where it is read."""
     shape = np.array(split_labels(table)[1], dtype=object).shape
     return shape[1] if len(shape) == 2 else 0

@@ -10,20 +10,20 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pyomo_ctg.errors import ModelError, SolveError, listing, one_of
-from pyomo_ctg.labels import square_by_name
 from pyomo_ctg.learning.riccati import riccati, stage_weight
 from pyomo_ctg.learning.sampling import Starts
 from pyomo_ctg.multistage.expressions import is_semidefinite
 from pyomo_ctg.multistage.model import StagedModel
 from pyomo_ctg.multistage.stage import Role
 from pyomo_ctg.multistage.tree import partial_model, spans_of
+from pyomo_ctg.naming import square_by_name
 from pyomo_ctg.programs.extraction import NoMatrixFormError, extract
 from pyomo_ctg.solvers.convex.matrix import MatrixSolver
 from pyomo_ctg.solvers.parametric import ParametricModel, Use
 from pyomo_ctg.solvers.select import best_solver
 from pyomo_ctg.surrogates.quadratic import Quadratic
 from pyomo_ctg.surrogates.record import Samples
-from pyomo_ctg.types import Labelled, Solver
+from pyomo_ctg.types import NamedValues, Solver
 
 _LABEL_NOISE = 2e-8  # relative: how far an interior-point method leaves a cost above its optimum
 _SAME_CURVATURE = 1e-6  # relative: a user's matrix that equals the Riccati one to this is that one
@@ -101,7 +101,7 @@ def stage_priors(
 
 
 def with_quadratic(
-    prior: TailPrior, problem: StagedModel, choice: Labelled | Quadratic | None
+    prior: TailPrior, problem: StagedModel, choice: NamedValues | Quadratic | None
 ) -> TailPrior:
     """The prior with the user's choice of quadratic: "riccati", "stage", a matrix or None."""
     size, states = len(prior.names), len(problem.state_names)

@@ -11,8 +11,8 @@ import numpy as np
 from scipy.special import ndtr
 
 from pyomo_ctg.errors import MOST_POINTS, ModelError, count_text, whole_number
-from pyomo_ctg.labels import by_name
 from pyomo_ctg.multistage.model import StagedModel
+from pyomo_ctg.naming import by_name
 
 _SHARES = (0.35, 0.15, 0.15, 0.35)  # of forecasts that drift, come in blocks, are clipped, switch
 

@@ -17,7 +17,7 @@ _HOLDS = 1e-9  # by which a row without variables may be off
 _INSIDE = 0.01  # of a state's unit, as Ipopt's bound_frac
 
 
-class Side(NamedTuple):
+class RowSide(NamedTuple):
     """The constraint ``lower <= body + slack * s <= upper``, where ``s`` is the row's slack."""
 
     lower: float | None
@@ -26,17 +26,17 @@ class Side(NamedTuple):
     label: tuple[str, ...] = ()  # tells the two sides of a soft row apart
 
 
-def sides(row: Row, body: Expression, where: str, *, is_possible: bool) -> list[Side]:
+def sides(row: Row, body: Expression, where: str, *, is_possible: bool) -> list[RowSide]:
     """The constraints that a row needs, once the data of a branch is filled into its ``body``.
 
     A branch that is not possible has no soft limits, since its slacks would cost nothing.
     """
     lower, upper = (side if abs(side) < NO_LIMIT else None for side in (row.lower, row.upper))
-    found = [Side(lower, upper)]
+    found = [RowSide(lower, upper)]
     if row.soft:
         found = [
-            Side(lower, None, 0 if row.hard_lower else 1, ("lower",)),
-            Side(None, upper, 0 if row.hard_upper else -1, ("upper",)),
+            RowSide(lower, None, 0 if row.hard_lower else 1, ("lower",)),
+            RowSide(None, upper, 0 if row.hard_upper else -1, ("upper",)),
         ]
     found = [
         s for s in found if (s.lower, s.upper) != (None, None) and (is_possible or not s.slack)
@@ -52,7 +52,7 @@ def sides(row: Row, body: Expression, where: str, *, is_possible: bool) -> list[
     return broken
 
 
-def _holds(side: Side, value: float) -> bool:
+def _holds(side: RowSide, value: float) -> bool:
     is_above = side.lower is None or value >= side.lower - _HOLDS
     return is_above and (side.upper is None or value <= side.upper + _HOLDS)
 

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from pyomo_ctg.multistage.stage import Row, Symbol
-from pyomo_ctg.types import Expression, Label
+from pyomo_ctg.types import Expression, SetMember
 
 Slot = tuple[str, int]  # a series, and a time point counted from the first
 
@@ -29,7 +29,7 @@ class Trajectory:
     name: str
     component: str
     entries: slice  # of the parameter vector
-    labels: Sequence[Label]  # the time of each
+    labels: Sequence[SetMember]  # the time of each
     shift: int  # entries that one step uses up
     current: int  # the first entry that is read
 

@@ -16,7 +16,7 @@ from pyomo_ctg.multistage.regions import Box
 from pyomo_ctg.multistage.risk import EXPECTATION, RiskMeasure
 from pyomo_ctg.multistage.stage import Implied, Stage, Symbol, SymbolTable
 from pyomo_ctg.multistage.units import Units
-from pyomo_ctg.types import Label, Pair
+from pyomo_ctg.types import Pair, SetMember
 
 _ROUNDING = 1e-6  # of a solver, in the unit of a limit
 _RESOLVED_COST = 1e-4  # of the cost's unit: a slack that costs less may be a solver's rounding
@@ -28,7 +28,7 @@ class StagedModel:
 
     stages: Sequence[Stage]
     table: SymbolTable
-    times: tuple[Label, ...]  # where the steps begin and end, in the user's labels
+    times: tuple[SetMember, ...]  # where the steps begin and end, in the user's labels
     sense: int  # -1 if the user maximises; the stages always minimise
     penalty: float | None
     robust_horizon: int

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pyomo_ctg.errors import ModelError
-from pyomo_ctg.labels import by_name, find_names, is_frame
-from pyomo_ctg.types import Labelled
+from pyomo_ctg.naming import by_name, find_names, is_frame
+from pyomo_ctg.types import NamedValues
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -28,7 +28,7 @@ class Box:
     upper: np.ndarray
 
     @classmethod
-    def given(cls, pair: Labelled, names: Sequence[str], option: str) -> Box:
+    def given(cls, pair: NamedValues, names: Sequence[str], option: str) -> Box:
         """From ``(lower, upper)``, or from a dict or a table with a pair for each name."""
         sides = _sides(pair, names, option)
         try:
@@ -58,7 +58,7 @@ class Box:
         return iter((self.lower, self.upper))
 
 
-def _sides(pair: Labelled, names: Sequence[str], option: str) -> list[ArrayLike]:
+def _sides(pair: NamedValues, names: Sequence[str], option: str) -> list[ArrayLike]:
     if is_frame(pair):
         pair = _two_rows(pair, names)
     if is_frame(pair) or isinstance(pair, Mapping):

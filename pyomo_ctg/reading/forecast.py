@@ -15,7 +15,7 @@ from pyomo_ctg.multistage.loop import Trajectory
 from pyomo_ctg.reading.indexing import Indexing
 from pyomo_ctg.reading.series.horizon import Horizon
 from pyomo_ctg.reading.series.tables import Members, by_entry, is_labelled, numbers, one_series
-from pyomo_ctg.types import Component, Keys, Labelled
+from pyomo_ctg.types import Component, Keys, NamedValues
 
 
 class Forecast:
@@ -55,7 +55,7 @@ class Forecast:
     array([2.])
     """
 
-    def __init__(self, component: Keys, lower: Labelled, upper: Labelled) -> None:
+    def __init__(self, component: Keys, lower: NamedValues, upper: NamedValues) -> None:
         self.component = component
         if any(map(_has_labels, (lower, upper))):
             # They are matched to the entries, and checked, when the model is read.
@@ -67,11 +67,11 @@ class Forecast:
         return f"Forecast({self.component}, {self.lower!s}, {self.upper!s})"
 
 
-def _has_labels(side: Labelled) -> bool:
+def _has_labels(side: NamedValues) -> bool:
     return is_labelled(side) or (isinstance(side, list | tuple) and any(map(is_labelled, side)))
 
 
-def _checked(component: Keys, lower: Labelled, upper: Labelled) -> np.ndarray:
+def _checked(component: Keys, lower: NamedValues, upper: NamedValues) -> np.ndarray:
     try:
         sides = np.array(np.broadcast_arrays(*(numbers("", side) for side in (lower, upper))))
         if np.isfinite(sides).all() and np.all(sides[0] <= sides[1]):
@@ -110,7 +110,7 @@ def listed_series(
     return found
 
 
-def _side(given: Labelled, series: dict[str, list[Component]], indexing: Indexing) -> np.ndarray:
+def _side(given: NamedValues, series: dict[str, list[Component]], indexing: Indexing) -> np.ndarray:
     """One end of the range of each entry. It is given as the forecast's own values are."""
     count, first = sum(map(len, series.values())), next(iter(series.values()))
     component, timeline = indexing.family(first[0]), indexing.timeline

@@ -14,7 +14,7 @@ from pyomo_ctg.errors import ModelError
 from pyomo_ctg.multistage.stage import Path, family_of, flat_index
 from pyomo_ctg.reading.keys import lineage, path_of
 from pyomo_ctg.reading.timeline import Timeline
-from pyomo_ctg.types import Component, Label
+from pyomo_ctg.types import Component, SetMember
 
 Place = tuple[int, ...]  # the entries of a flat index that make up a time label
 Families = dict[str, dict[int, Component]]  # the scalars of each component, by their id
@@ -78,7 +78,7 @@ class Indexing:
             (name, tuple(parts.get(next(count), v) for v in index)) for name, index in path
         )
 
-    def _spell(self, path: Path, text: Callable[[Label], str], time: list[str]) -> str:
+    def _spell(self, path: Path, text: Callable[[SetMember], str], time: list[str]) -> str:
         place, seen, parts = self.places.get(family_of(path), ()), 0, []
         for name, index in path:
             kept = []
@@ -197,7 +197,7 @@ class Indexing:
                 neighbours[label].update(labels)
         first, last = (timeline.labels[timeline.points[end]] for end in (0, -1))
         order = list(dict.fromkeys(self.label(member, place) for member in members))
-        past, closing = list[Label](), list[Label]()
+        past, closing = list[SetMember](), list[SetMember]()
         for label in (label for label in whole[place] if {first, last} & neighbours[label]):
             is_past = first in neighbours[label]
             if is_past and last in neighbours[label]:
@@ -249,7 +249,7 @@ class Indexing:
             members = [m for m in families[family].values() if id(m) in first_uses]
             scores = {}
             for place, count in candidates.items():
-                used: dict[Label, float] = {}
+                used: dict[SetMember, float] = {}
                 for member in members:
                     time = self.timeline.time_of(self.label(member, place))
                     used[time] = min(used.get(time, np.inf), first_uses[id(member)])

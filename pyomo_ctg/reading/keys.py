@@ -11,7 +11,7 @@ from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 
 from pyomo_ctg.errors import ModelError
 from pyomo_ctg.multistage.stage import Path
-from pyomo_ctg.types import Component, Keys, Label
+from pyomo_ctg.types import Component, Keys, SetMember
 
 _IMMUTABLE = "Pyomo has already replaced it by its value. Declare it with mutable=True."
 
@@ -92,7 +92,7 @@ def path_of(member: Component) -> Path:
     return tuple((link.parent_component().local_name, _index_of(link)) for link in lineage(member))
 
 
-def beside(path: Path, word: str, *indices: Label) -> Path:
+def beside(path: Path, word: str, *indices: SetMember) -> Path:
     """The path of a component that the reader adds for this one, as ``x_limit`` for ``x``."""
     *above, (component, index) = path
     return (*above, (f"{component}_{word}", (*index, *indices)))

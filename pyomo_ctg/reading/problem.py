@@ -21,7 +21,7 @@ from pyomo_ctg.reading.source import Request
 from pyomo_ctg.reading.uncertainty import Uncertainty
 from pyomo_ctg.reading.verification import Verification, verify
 from pyomo_ctg.reading.version1 import Version1Reading
-from pyomo_ctg.types import Keys, Label, Labelled
+from pyomo_ctg.types import Keys, NamedValues, SetMember
 
 # What the user has set beside the reading, or since.
 _SETTINGS = "risk", "region", "parameter_region", "units", "wide_bounds"
@@ -109,10 +109,10 @@ class Problem:
         *,
         robust_horizon: int | None = None,
         penalty: float | None = 1e4,
-        region: Labelled | None = None,
+        region: NamedValues | None = None,
         parameters: Keys = None,
-        parameter_region: Labelled | None = None,
-        sample_points: Iterable[Label] | None = None,
+        parameter_region: NamedValues | None = None,
+        sample_points: Iterable[SetMember] | None = None,
         here_and_now: Keys = None,
         wait_and_see: Keys = None,
         initial: Mapping[Keys, Keys] | None = None,
@@ -211,7 +211,7 @@ class Problem:
         return self.staged.region
 
     @region.setter
-    def region(self, region: Labelled) -> None:
+    def region(self, region: NamedValues) -> None:
         box = Box.given(region, self.state_names, "region")
         units = self.staged.units.within(box)
         self._restage(dataclasses.replace(self.staged, region=box, units=units, wide_bounds=[]))
@@ -222,7 +222,7 @@ class Problem:
         return self.staged.parameter_region
 
     @parameter_region.setter
-    def parameter_region(self, region: Labelled) -> None:
+    def parameter_region(self, region: NamedValues) -> None:
         box = Box.given(region, self.parameter_names, "parameter_region")
         units = self.staged.units.within(box)
         self._restage(dataclasses.replace(self.staged, parameter_region=box, units=units))

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from pyomo_ctg.errors import LONGEST_HORIZON, ModelError, whole_number
 from pyomo_ctg.reading.problem import Problem
 from pyomo_ctg.reading.uncertainty import Uncertainty
-from pyomo_ctg.types import Expression, Labelled, ProblemOption
+from pyomo_ctg.types import Expression, NamedValues, ProblemOption
 
 StageRule = Callable[..., tuple[Sequence[Expression], Expression]]
 Limits = tuple[ArrayLike | None, ArrayLike | None]
@@ -23,8 +23,8 @@ def problem_from_rule(
     initial_state: Sequence[float],
     inputs: int,
     horizon: int,
-    branches: Labelled | None = None,
-    weights: Labelled | None = None,
+    branches: NamedValues | None = None,
+    weights: NamedValues | None = None,
     terminal_cost: Callable[[list[Expression]], Expression] | None = None,
     state_bounds: Limits = (None, None),
     input_bounds: Limits = (None, None),

@@ -25,7 +25,7 @@ from pyomo_ctg.reading.indexing import Indexing, Use
 from pyomo_ctg.reading.keys import as_keys, scalars
 from pyomo_ctg.reading.timeline import Timeline, orders_of
 from pyomo_ctg.reading.uncertainty import Uncertainty
-from pyomo_ctg.types import Component, Expression, Keys, Label, Labelled
+from pyomo_ctg.types import Component, Expression, Keys, NamedValues, SetMember
 
 HOLDERS = (pyo.Var, pyo.Param, pyo.Constraint)  # what can give a state its first value
 
@@ -41,10 +41,10 @@ class Request:
     uncertainty: Uncertainty | Sequence[Uncertainty | None] | None
     robust_horizon: int | None
     penalty: float | None
-    region: Labelled | None
+    region: NamedValues | None
     parameters: Keys
-    parameter_region: Labelled | None
-    sample_points: Iterable[Label] | None
+    parameter_region: NamedValues | None
+    sample_points: Iterable[SetMember] | None
     here_and_now: Keys
     wait_and_see: Keys
     initial: Sequence[tuple[Keys, Keys]]
@@ -154,7 +154,7 @@ class SourceModel:
                 best, self.skipped = self._index(labels[skipped:]), skipped
         return best, is_sorted
 
-    def _index(self, labels: list[Label]) -> Indexing:
+    def _index(self, labels: list[SetMember]) -> Indexing:
         samples = self.request.sample_points
         if len(self.orders) > 1 and samples is not None:
             samples = sorted(samples, key=lambda t: labels.index(t) if t in labels else 0)

@@ -11,13 +11,13 @@ import numpy as np
 from pyomo.dae import ContinuousSet
 
 from pyomo_ctg.errors import ModelError
-from pyomo_ctg.types import Keys, Label
+from pyomo_ctg.types import Keys, SetMember
 
 _SAME_TIME = 1e-3  # of the shortest element: pyomo.dae rounds its points to six decimals
 _DIGITS = 9  # to which two ways of computing one time agree
 
 
-def orders_of(time: Keys) -> list[list[Label]]:
+def orders_of(time: Keys) -> list[list[SetMember]]:
     """The labels of a time set in its own order, and also sorted if they are unsorted numbers."""
     if isinstance(time, ContinuousSet) and "scheme" not in time.get_discretization_info():
         raise ModelError(
@@ -43,7 +43,10 @@ class Timeline:
     """
 
     def __init__(
-        self, time: Keys, labels: Sequence[Label], sample_points: Iterable[Label] | None = None
+        self,
+        time: Keys,
+        labels: Sequence[SetMember],
+        sample_points: Iterable[SetMember] | None = None,
     ) -> None:
         self.set, self.continuous = time, isinstance(time, ContinuousSet)
         self.is_numeric = all(isinstance(label, Real) for label in labels) and all(
@@ -51,14 +54,14 @@ class Timeline:
         )
         self.width = len(labels[0]) if isinstance(labels[0], tuple) else 1
         self.points: list[float] = list(labels if self.is_numeric else range(len(labels)))
-        self.labels: dict[float, Label] = dict(zip(self.points, labels))
+        self.labels: dict[float, SetMember] = dict(zip(self.points, labels))
         self._times = {_key(label): point for point, label in self.labels.items()}
         self.elements: list[float] = self.points[:: _points_per_element(time)]
         self.is_opened = False
         self.has_samples = sample_points is not None
         self.grid = self._samples(sample_points) if self.has_samples else list(self.elements)
 
-    def _samples(self, given: Iterable[Label] | None) -> list[float]:
+    def _samples(self, given: Iterable[SetMember] | None) -> list[float]:
         """The given points as they stand in the model, which rounds its own."""
         points = list(given) if isinstance(given, Iterable) else [given]
         if len(points) < 2 or (self.is_numeric and not all(isinstance(p, Real) for p in points)):
@@ -76,7 +79,7 @@ class Timeline:
             )
         return grid
 
-    def _sample(self, point: Label) -> float:
+    def _sample(self, point: SetMember) -> float:
         name = getattr(self.set, "name", "time")
         if not self.is_numeric:
             if point not in self._times:
@@ -96,12 +99,12 @@ class Timeline:
     def horizon(self) -> int:
         return len(self.grid) - 1
 
-    def time_of(self, label: Label) -> float | None:
+    def time_of(self, label: SetMember) -> float | None:
         """The time of a label. A number off the grid, such as -1, is a time too."""
         is_number = self.is_numeric and isinstance(label, Real)
         return self._times.get(_key(label), label if is_number else None)
 
-    def holds(self, label: Label) -> bool:
+    def holds(self, label: SetMember) -> bool:
         """Whether a label is one of the points, or comes before them."""
         time = self.time_of(label)
         return time is not None and (time in self.labels or time < self.points[0])
@@ -112,7 +115,7 @@ class Timeline:
             time = self._times[label] = self.points[0] - count * (self.points[1] - self.points[0])
             self.labels[time] = label
 
-    def extend(self, at_start: bool, time: float | None = None, label: Label = None) -> float:
+    def extend(self, at_start: bool, time: float | None = None, label: SetMember = None) -> float:
         """Add a step at one end, and return its new point. By default it is as long as the next."""
         end, inner = self.points[:2] if at_start else self.points[:-3:-1]
         time = 2 * end - inner if time is None else time
@@ -126,7 +129,7 @@ class Timeline:
             points.insert(0 if at_start else len(points), time)
         return time
 
-    def _label_beyond(self, end: Label, inner: Label, at_start: bool) -> Hashable:
+    def _label_beyond(self, end: SetMember, inner: SetMember, at_start: bool) -> Hashable:
         if hasattr(end, "toordinal"):
             return end + (end - inner)
         word = "opening" if at_start else "closing"
@@ -154,7 +157,7 @@ class Timeline:
         return bisect.bisect_right(self.elements, time) - 1
 
 
-def _key(label: Label) -> Hashable:
+def _key(label: SetMember) -> Hashable:
     return round(label, _DIGITS) if isinstance(label, float) else label
 
 

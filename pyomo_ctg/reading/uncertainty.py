@@ -8,9 +8,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from pyomo_ctg.errors import ModelError, listing, unmasked
-from pyomo_ctg.labels import arrange, by_name, exact_name, is_frame, is_pandas, split_labels
+from pyomo_ctg.naming import arrange, by_name, exact_name, is_frame, is_pandas, split_labels
 from pyomo_ctg.reading.keys import as_keys
-from pyomo_ctg.types import Keys, Label, Labelled
+from pyomo_ctg.types import Keys, NamedValues, SetMember
 
 _MOST_BOX_DIMENSIONS = 16
 _SUMS_TO_ONE = 1e-6  # so that thirds may be written with six digits
@@ -44,15 +44,15 @@ class Uncertainty:
     def __init__(
         self,
         members: Keys,
-        values: Labelled,
-        weights: Labelled | None = None,
+        values: NamedValues,
+        weights: NamedValues | None = None,
         *,
         hold: bool = False,
     ):
         self.members = as_keys(members)
         is_column = is_pandas(values) and values.ndim == 1
         labels, plain = (None, values) if is_column else split_labels(values)
-        self._labels: list[Label] | None = labels
+        self._labels: list[SetMember] | None = labels
         self.values = _table(plain)
         self.weights = _probabilities(_in_order(weights, values, self.values), len(self.values))
         self.hold = hold
@@ -75,7 +75,7 @@ class Uncertainty:
 
     @classmethod
     def box(
-        cls, members: Keys, lower: Labelled, upper: Labelled, *, hold: bool = False
+        cls, members: Keys, lower: NamedValues, upper: NamedValues, *, hold: bool = False
     ) -> Uncertainty:
         """One equally likely branch at each vertex of a box. The last member varies fastest.
 
@@ -125,7 +125,7 @@ class Uncertainty:
         return "Uncertainty({} branches of {} values)".format(*self.values.shape)
 
 
-def _table(values: Labelled) -> np.ndarray:
+def _table(values: NamedValues) -> np.ndarray:
     advice = "Give one row per branch and one number per scalar member."
     try:
         table = np.array(values, dtype=float)
@@ -140,7 +140,9 @@ def _table(values: Labelled) -> np.ndarray:
     return table
 
 
-def _in_order(weights: Labelled | None, values: Labelled, table: np.ndarray) -> Labelled | None:
+def _in_order(
+    weights: NamedValues | None, values: NamedValues, table: np.ndarray
+) -> NamedValues | None:
     """Labelled weights in the order of the branches, by the rows' labels or by their values."""
     if weights is None:
         return None
@@ -169,7 +171,7 @@ def _in_order(weights: Labelled | None, values: Labelled, table: np.ndarray) -> 
     )
 
 
-def _probabilities(weights: Labelled | None, count: int) -> np.ndarray:
+def _probabilities(weights: NamedValues | None, count: int) -> np.ndarray:
     if weights is None:
         return np.full(count, 1.0 / count)
     given = np.array(weights, dtype=float)

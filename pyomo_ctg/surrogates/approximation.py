@@ -33,7 +33,7 @@ class Tangents:
         )
 
 
-class Summand(NamedTuple):
+class WeightedSurrogate(NamedTuple):
     name: str
     weight: float
     surrogate: Surrogate
@@ -81,12 +81,15 @@ class Approximation:
     def is_lower_bound(self) -> bool:
         return self.tangents is not None and self.penalty >= self.tangents.penalty
 
-    def terms(self) -> list[Summand]:
+    def terms(self) -> list[WeightedSurrogate]:
         """The convex surrogates that are added to the quadratic, each with a positive weight."""
         weight = self.penalty - (self.tangents.penalty if self.tangents else 0.0)
         if self.tangents is not None and weight < 0:
-            return [Summand("value", 1.0, self.tangents.lowered_to(self.penalty))]
-        terms = Summand("value", 1.0, self.value), Summand("feasibility", weight, self.feasibility)
+            return [WeightedSurrogate("value", 1.0, self.tangents.lowered_to(self.penalty))]
+        terms = (
+            WeightedSurrogate("value", 1.0, self.value),
+            WeightedSurrogate("feasibility", weight, self.feasibility),
+        )
         return [term for term in terms if term.weight]
 
     def remainder(self, points: np.ndarray) -> np.ndarray:

@@ -10,16 +10,16 @@ import numpy as np
 from pyomo_ctg.cost_to_go import CostToGo
 from pyomo_ctg.errors import ModelError, ModelWarning, listing, one_of
 from pyomo_ctg.io.tables import Table, read_columns
-from pyomo_ctg.labels import square_by_name
 from pyomo_ctg.learning.fit.network.scaling import NetworkTargets, fit_network
 from pyomo_ctg.learning.fit.network.shape import Network
 from pyomo_ctg.learning.fit.regression import fit_convex
 from pyomo_ctg.learning.fit.tangents import thinned
+from pyomo_ctg.naming import square_by_name
 from pyomo_ctg.surrogates.base import Surrogate
 from pyomo_ctg.surrogates.cuts import Cuts
 from pyomo_ctg.surrogates.quadratic import Quadratic
 from pyomo_ctg.surrogates.record import Training
-from pyomo_ctg.types import Labelled
+from pyomo_ctg.types import NamedValues
 
 _ITERATIONS = 1000  # of L-BFGS, by default
 _INTERPOLATED = 1e-4  # of the values' range: a larger miss shows that they are not convex
@@ -33,7 +33,7 @@ def fit_table(
     *,
     feasibility: str | None = None,
     penalty: float = 1e4,
-    quadratic: Labelled | None = None,
+    quadratic: NamedValues | None = None,
     surrogate: str | Network = "interpolation",
     seed: int = 0,
 ) -> CostToGo:

@@ -15,7 +15,7 @@ from pyomo_ctg.reading.flat import FlatModel
 from pyomo_ctg.reading.passes.base import reading_pass
 from pyomo_ctg.reading.passes.history import compared_series
 from pyomo_ctg.reading.scales import find_scales
-from pyomo_ctg.types import Labelled
+from pyomo_ctg.types import NamedValues
 
 
 @reading_pass(needs=Found.HISTORY | Found.OUTCOMES, finds=Found.RANGES, before=Found.SOFT_LIMITS)
@@ -96,7 +96,7 @@ def plain_parameters(flat: FlatModel) -> list[str]:
     return [symbol.series for symbol in flat.with_role(Role.PARAMETER) if symbol not in forecasts]
 
 
-def _given_parameter_region(flat: FlatModel, region: Labelled) -> Box:
+def _given_parameter_region(flat: FlatModel, region: NamedValues) -> Box:
     """The user's ranges of the plain parameters, with each forecast's own."""
     parameters, plain = flat.with_role(Role.PARAMETER), plain_parameters(flat)
     if flat.declared.forecasts and not plain:

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pyomo_ctg.errors import ModelError
-from pyomo_ctg.types import Label
+from pyomo_ctg.types import SetMember
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -23,7 +23,7 @@ _TIME_OF_DAY = re.compile(r"\d\d?:\d\d(:\d\d)?")
 _NUMBER = re.compile(r"-?\d+(\.\d+)?")  # JSON has only text for keys
 
 
-def as_times(labels: Iterable[Label]) -> pd.Index:
+def as_times(labels: Iterable[SetMember]) -> pd.Index:
     """As timestamps, durations or numbers, if they all are such. Otherwise they are names."""
     import pandas as pd
 
@@ -55,13 +55,13 @@ def kind_of(times: pd.Index) -> str:
     return "number" if kind in "iuf" else {"M": "date", "m": "duration"}.get(kind, "name")
 
 
-def is_dated(label: Label) -> bool:
+def is_dated(label: SetMember) -> bool:
     """Whether it is a date, a period or a duration; told without importing pandas."""
     kinds = datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64
     return isinstance(label, kinds) or hasattr(label, "to_timestamp")
 
 
-def like(label: Label, times: pd.Index) -> Sequence[Label]:
+def like(label: SetMember, times: pd.Index) -> Sequence[SetMember]:
     """The times in the type of a model's label."""
     if hasattr(label, "to_timestamp"):
         return times.tz_localize(None).to_period(label.freq)
@@ -103,7 +103,7 @@ class Clock:
     def is_even(self) -> bool:
         return np.allclose(np.diff(self.counts), 1, 0, SAME_TIME)
 
-    def after(self, start: Label, counts: np.ndarray) -> pd.Index:
+    def after(self, start: SetMember, counts: np.ndarray) -> pd.Index:
         """The times so many steps after ``start``."""
         import pandas as pd
 
@@ -126,7 +126,7 @@ class Clock:
         return self
 
 
-def model_clock(times: Sequence[Label], further: Iterable[Label] = ()) -> Clock | None:
+def model_clock(times: Sequence[SetMember], further: Iterable[SetMember] = ()) -> Clock | None:
     """Of a model's steps and some ``further`` labels. None unless they are rising times."""
     if len(times) < 2:
         return None
@@ -134,7 +134,7 @@ def model_clock(times: Sequence[Label], further: Iterable[Label] = ()) -> Clock 
     if kind_of(own) == "name" or not own.is_monotonic_increasing:
         return model_clock(times[:-1], further) if _is_named(times[-1:], times[:-1]) else None
 
-    def with_further(labels: Sequence[Label]) -> pd.Index:
+    def with_further(labels: Sequence[SetMember]) -> pd.Index:
         return as_times([*labels, *further]).unique()
 
     if kind_of(whole := with_further(times)) == "name":
@@ -147,7 +147,7 @@ def model_clock(times: Sequence[Label], further: Iterable[Label] = ()) -> Clock 
     return shorter if shorter.is_even else clock
 
 
-def _is_named(last: Sequence[Label], rest: Sequence[Label]) -> bool:
+def _is_named(last: Sequence[SetMember], rest: Sequence[SetMember]) -> bool:
     """The reading calls an end that it adds by a name, where it cannot work out the time."""
     return len(rest) > 1 and isinstance(last[0], str) and not isinstance(rest[-1], str)
 

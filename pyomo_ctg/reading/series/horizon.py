@@ -25,7 +25,7 @@ from pyomo_ctg.reading.series.clock import (
 )
 from pyomo_ctg.reading.series.rows import Rows, as_rows
 from pyomo_ctg.reading.series.tables import Timed
-from pyomo_ctg.types import Label
+from pyomo_ctg.types import SetMember
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -36,13 +36,13 @@ class Windows:
     """What each step sees of each forecast. One that stands still has a single row."""
 
     values: dict[str, np.ndarray] = field(default_factory=dict)
-    times: Sequence[Label] | None = None  # of the steps, if dated series have set them
+    times: Sequence[SetMember] | None = None  # of the steps, if dated series have set them
 
 
 class Horizon:
     """``times`` are those of the steps, and ``forecasts`` have their entries' own."""
 
-    def __init__(self, times: Sequence[Label], forecasts: Sequence[Trajectory]) -> None:
+    def __init__(self, times: Sequence[SetMember], forecasts: Sequence[Trajectory]) -> None:
         self._times, self._forecasts = times, {own.name: own for own in forecasts}
 
     @functools.cached_property
@@ -50,7 +50,7 @@ class Horizon:
         further = dict.fromkeys(label for own in self._forecasts.values() for label in own.labels)
         return model_clock(self._times, list(further))
 
-    def step_times(self, steps: int) -> Sequence[Label] | np.ndarray:
+    def step_times(self, steps: int) -> Sequence[SetMember] | np.ndarray:
         """When each step of a closed loop begins. Past the last of some names, they are counted."""
         first, times = self._times[0], list(self._times)
         if all(isinstance(time, Real) for time in times) and times == sorted(times):
@@ -83,7 +83,7 @@ class Horizon:
             self._lay(group, steps, found)
         return found
 
-    def _counts(self, clock: Clock, labels: Sequence[Label]) -> np.ndarray:
+    def _counts(self, clock: Clock, labels: Sequence[SetMember]) -> np.ndarray:
         """Of the clock's steps, from the model's first time."""
         numbers = ticks(as_times([self._times[0], *labels]))
         first, *counts = np.interp(numbers, ticks(clock.times), clock.counts)
@@ -169,7 +169,7 @@ class Horizon:
         stride = self._counts(clock, self._times[:2])[1]
         return {f.name: self._counts(clock, f.labels) for f in own}, stride
 
-    def _start(self, group: Mapping[str, Timed], first: Label) -> Label:
+    def _start(self, group: Mapping[str, Timed], first: SetMember) -> SetMember:
         """The model's own first time if the series go on through it, and else their ``first``."""
         own = as_times(self._times[:1])[0]
         zone, model_zone = getattr(first, "tz", None), getattr(own, "tz", None)
@@ -209,7 +209,7 @@ def _check_zones(group: Mapping[str, Timed]) -> None:
 
 
 def _values_at(
-    name: str, series: Timed, clock: Clock, start: Label, counts: np.ndarray, gap: float
+    name: str, series: Timed, clock: Clock, start: SetMember, counts: np.ndarray, gap: float
 ) -> np.ndarray:
     """So many of the clock's steps after ``start``. Each value holds for a ``gap`` of them."""
     distinct, places = np.unique(counts.round(6), return_inverse=True)

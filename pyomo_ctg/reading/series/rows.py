@@ -13,7 +13,7 @@ from pyomo_ctg.errors import ModelError, listing, warn
 from pyomo_ctg.multistage.loop import Trajectory
 from pyomo_ctg.reading.series.clock import SAME_TIME, as_times, kind_of, ticks
 from pyomo_ctg.reading.series.tables import Timed
-from pyomo_ctg.types import Label
+from pyomo_ctg.types import SetMember
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -112,14 +112,16 @@ def _goes_round(times: np.ndarray) -> bool:
     return bool(falls.any() and len(rises) and rises[0] > 0 and np.allclose(rises, rises[0]))
 
 
-def _warn_of_round(own: Trajectory, first: Label) -> None:
+def _warn_of_round(own: Trajectory, first: SetMember) -> None:
     warn(
         f"'{own.name}' begins at {first} and comes round to the model's first time later. It is "
         f"taken to begin now. {_WAY_OUT}"
     )
 
 
-def _named(own: Trajectory, wanted: list[Label], labels: list[Label], series: Timed) -> Rows:
+def _named(
+    own: Trajectory, wanted: list[SetMember], labels: list[SetMember], series: Timed
+) -> Rows:
     values, missing = series.values, [label for label in wanted if label not in labels]
     if missing:
         is_foreign = len(missing) == len(wanted) and not series.is_dict
@@ -145,7 +147,7 @@ def _named(own: Trajectory, wanted: list[Label], labels: list[Label], series: Ti
     return Rows(values[[labels.index(label) for label in wanted]])
 
 
-def _overlaps(earlier: Sequence[Label], later: Sequence[Label]) -> bool:
+def _overlaps(earlier: Sequence[SetMember], later: Sequence[SetMember]) -> bool:
     """Whether one run of names goes on from within the other, as it does when time moves on."""
     first = earlier.index(later[0]) if later[0] in earlier else 0
     return first > 0 and earlier[first:] == later[: len(earlier) - first]

@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, TypeGuard
 import numpy as np
 
 from pyomo_ctg.errors import ModelError, listing, unmasked
-from pyomo_ctg.labels import by_name, exact_name, find_names, is_frame, is_pandas
+from pyomo_ctg.naming import by_name, exact_name, find_names, is_frame, is_pandas
 from pyomo_ctg.reading.series.clock import as_times, is_dated, kind_of, ticks
-from pyomo_ctg.types import Label, Labelled
+from pyomo_ctg.types import NamedValues, SetMember
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -35,7 +35,7 @@ def is_labelled(values: object) -> TypeGuard[pd.Series | pd.DataFrame | Mapping]
     return is_pandas(values) or isinstance(values, Mapping)
 
 
-def numbers(name: str, values: Labelled) -> np.ndarray:
+def numbers(name: str, values: NamedValues) -> np.ndarray:
     """Floats, with NaN for whatever is missing."""
     try:
         if is_pandas(values):
@@ -47,7 +47,7 @@ def numbers(name: str, values: Labelled) -> np.ndarray:
         raise ModelError(f"'{name}' must be given as numbers, one for each time.") from error
 
 
-def by_entry(values: Labelled, entries: Sequence[str]) -> Labelled:
+def by_entry(values: NamedValues, entries: Sequence[str]) -> NamedValues:
     """Plain numbers if the labels are the names of these entries, such as 'price[0]'."""
     if is_labelled(values) and not is_frame(values):
         labels = [exact_name(key) for key, _ in values.items() if isinstance(key, str)]
@@ -56,7 +56,7 @@ def by_entry(values: Labelled, entries: Sequence[str]) -> Labelled:
     return values
 
 
-def one_series(name: str, values: Labelled, times: Sequence[Label]) -> Timed | np.ndarray:
+def one_series(name: str, values: NamedValues, times: Sequence[SetMember]) -> Timed | np.ndarray:
     """``times`` are the model's, by which a column that holds them is known."""
     if is_frame(values):
         values = _column(name, by_time(values, [name], times))
@@ -83,13 +83,13 @@ def _column(name: str, table: pd.DataFrame) -> pd.Series:
     return table.iloc[:, 0] if table.shape[1] == 1 else table.iloc[0]
 
 
-def by_time(table: pd.DataFrame, names: Sequence[str], times: Sequence[Label]) -> pd.DataFrame:
+def by_time(table: pd.DataFrame, names: Sequence[str], times: Sequence[SetMember]) -> pd.DataFrame:
     """The table with its column of times as the index, if it has one besides those ``names``."""
     index = table.index
     if index.nlevels > 1 or index.name is not None or index.dtype.kind not in "iu":
         return table
-    dates: list[tuple[Label, pd.Index]] = []
-    others: list[tuple[Label, pd.Index]] = []
+    dates: list[tuple[SetMember, pd.Index]] = []
+    others: list[tuple[SetMember, pd.Index]] = []
     for label, column in table.items():
         if _is_time(label, column, times) and not any(find_names([label], [n]) for n in names):
             own = as_times(column)
@@ -107,7 +107,7 @@ def by_time(table: pd.DataFrame, names: Sequence[str], times: Sequence[Label]) -
     return table.set_index(found[0][0]) if found else table
 
 
-def _is_time(label: Label, column: pd.Series, times: Sequence[Label]) -> bool:
+def _is_time(label: SetMember, column: pd.Series, times: Sequence[SetMember]) -> bool:
     if _TIME.fullmatch(str(label)) or (_COARSE.fullmatch(str(label)) and column.is_unique):
         return column.nunique() > 1
     if column.dtype.kind in "iufb" or column.nunique() < 2:
@@ -122,18 +122,18 @@ class Members:
     component: str
     names: Sequence[str]
     entries: Sequence[str]  # the names of the first one's, which show where time stands
-    times: Sequence[Label]
+    times: Sequence[SetMember]
 
     @property
     def _keys(self) -> list[str]:
         return [",".join(_indices(name)) for name in self.names]
 
-    def places(self, labels: Collection[Label]) -> list[int] | None:
+    def places(self, labels: Collection[SetMember]) -> list[int] | None:
         """Where each member stands among the labels, by its name or by its index alone."""
         texts = [",".join(map(str, _flat(label))) for label in labels]
         return find_names(texts, self._keys) or find_names(texts, self.names)
 
-    def split(self, values: Labelled) -> list[Labelled]:
+    def split(self, values: NamedValues) -> list[NamedValues]:
         """The values of each member."""
         found = self._from_table(values) if is_frame(values) else self._from_keys(values)
         if found is not None:
@@ -173,7 +173,7 @@ class Members:
                 ]
         return None
 
-    def _from_table(self, given: pd.DataFrame) -> list[Labelled] | None:
+    def _from_table(self, given: pd.DataFrame) -> list[NamedValues] | None:
         table = by_time(given, [self.component, *self.names], self.times)
         # Numbered members may also be found among numbered times, so the closer fit goes first.
         for own in sorted([table, table.T], key=lambda own: own.shape[1] != len(self.names)):
@@ -185,7 +185,7 @@ class Members:
             return None
         return [_column(self.component, group) for group in groups]
 
-    def _from_keys(self, given: Labelled) -> list[Labelled] | None:
+    def _from_keys(self, given: NamedValues) -> list[NamedValues] | None:
         if not is_labelled(given):
             return None
         keys, values = list(given.keys()), [value for _, value in given.items()]
@@ -227,10 +227,10 @@ class Members:
 
 
 def in_named_order(
-    parts: Sequence[Labelled],
+    parts: Sequence[NamedValues],
     names: Sequence[str],
-    places: Callable[[list[Label]], list[int] | None] | None = None,
-) -> list[Labelled]:
+    places: Callable[[list[SetMember]], list[int] | None] | None = None,
+) -> list[NamedValues]:
     """A part for each name. They go by position, unless they are Series that bear those names."""
     if len(parts) != len(names):
         raise ModelError(
@@ -257,7 +257,7 @@ def _is_counted(values: pd.Series | pd.DataFrame | Mapping) -> bool:
     return is_pandas(values) and all(list(axis) == list(range(len(axis))) for axis in values.axes)
 
 
-def _flat(key: Label) -> tuple:
+def _flat(key: SetMember) -> tuple:
     return tuple(part for own in key for part in _flat(own)) if isinstance(key, tuple) else (key,)
 
 

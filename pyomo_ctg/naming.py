@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pyomo_ctg.errors import ModelError, listing, unmasked
-from pyomo_ctg.types import Keys, Label, Labelled
+from pyomo_ctg.types import Keys, NamedValues, SetMember
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -47,7 +47,7 @@ _SPELLINGS: tuple[Callable[[str], str], ...] = (
 )
 
 
-def find_names(labels: Sequence[Label], names: Sequence[str]) -> list[int] | None:
+def find_names(labels: Sequence[SetMember], names: Sequence[str]) -> list[int] | None:
     """Where each name stands among the labels, or None if one is missing or stands twice."""
     exact, loose = [*map(exact_name, labels)], [*map(loose_name, labels)]
     attempts = [(exact, [*map(exact_name, names)])]
@@ -58,7 +58,7 @@ def find_names(labels: Sequence[Label], names: Sequence[str]) -> list[int] | Non
     return None
 
 
-def arrange(labels: Sequence[Label], names: Sequence[str], what: str) -> list[int]:
+def arrange(labels: Sequence[SetMember], names: Sequence[str], what: str) -> list[int]:
     """The positions to take, in the order of ``names``. Rising numbers only count the entries."""
     is_numbered = all(isinstance(label, Real) for label in labels)
     found = find_names(labels, names)
@@ -90,7 +90,7 @@ def is_time_series(values: object) -> TypeGuard[TimeSeriesData]:
     return hasattr(values, "get_time_points")
 
 
-def split_labels(values: Labelled) -> tuple[list[Label] | None, ArrayLike]:
+def split_labels(values: NamedValues) -> tuple[list[SetMember] | None, ArrayLike]:
     """The labels of a vector's entries or of a table's columns, and the values without them."""
     if is_frame(values):
         return list(values.columns), values.to_numpy()
@@ -113,7 +113,7 @@ def _all_labelled(rows: Iterable[object]) -> bool:
     return all(isinstance(row, Mapping) or is_pandas(row) for row in rows)
 
 
-def by_name(values: Labelled, names: Sequence[str], what: str) -> ArrayLike:
+def by_name(values: NamedValues, names: Sequence[str], what: str) -> ArrayLike:
     """``values`` with its entries, or its columns, in the order of ``names`` if it has labels."""
     if is_time_series(values):
         raise ModelError(f"The {what} is a time series. Pick one time with get_data_at_time.")
@@ -135,7 +135,7 @@ def _upright(frame: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame | pd.Ser
     return frame if find_names(list(inner.columns), names) is None else inner
 
 
-def square_by_name(matrix: Labelled, names: Sequence[str], what: str) -> Labelled:
+def square_by_name(matrix: NamedValues, names: Sequence[str], what: str) -> NamedValues:
     """A matrix with its rows and columns in the order of ``names``, if it has labels."""
     return _arranged_square(matrix, names, what) if is_frame(matrix) else matrix
 
