@@ -14,6 +14,7 @@ from pyomo_ctg.blocks.models import Origin, origin_of
 from pyomo_ctg.control.batch import argument_rows
 from pyomo_ctg.control.named_data import as_vector
 from pyomo_ctg.control.parameters import Parameters
+from pyomo_ctg.control.structured import structured_solver
 from pyomo_ctg.errors import (
     InfeasibleError,
     ModelError,
@@ -97,8 +98,9 @@ class Controller:
     model
         A model from either of those two functions.
     solver
-        The name of a Pyomo solver, or a solver object. By default the model is solved in this
-        process: by a compiled step if it has few degrees of freedom, else by a general solver.
+        The name of a Pyomo solver, a solver object, or "tree" for the structured solver of a full
+        tree. By default the model is solved in this process: by a compiled step if it has few
+        degrees of freedom, else by a general solver.
     fallback
         What to apply when no optimum is found: a fixed move, or a function with the controller's
         own arguments, such as another Controller. By default a SolveError is raised.
@@ -108,12 +110,14 @@ class Controller:
     problem : Problem
         The one that the model was made from.
     solver : str
-        "compiled", "matrices", "branch and bound", "newton", "casadi", or a Pyomo solver's name.
+        "compiled", "tree", "matrices", "branch and bound", "newton", "casadi", or a Pyomo solver's
+        name.
 
     Raises
     ------
     ModelError
-        If the model is not from those functions, or the solver is not installed.
+        If the model is not from those functions, or the solver is not installed. Also if "tree"
+        gets anything but the unchanged full tree of an LP or a convex QP.
 
     Examples
     --------
@@ -159,7 +163,12 @@ class Controller:
             region=self._region,
             warns=True,
         )
-        self._solver = best_solver(parametric, solver)
+        is_structured = isinstance(solver, str) and solver == "tree"
+        self._solver = (
+            structured_solver(origin, parametric)
+            if is_structured
+            else best_solver(parametric, solver)
+        )
         self.solver: str = self._solver.name
         self._bind()
         self._shape = None if problem.parameter_names else (count,)

@@ -41,7 +41,7 @@ def export_c(controller: Controller, folder: str | os.PathLike, name: str = "pla
     Parameters
     ----------
     controller
-        One whose ``solver`` is "compiled" or "newton".
+        One whose ``solver`` is "compiled", "newton" or "tree".
     folder
         It is created if need be. An earlier export of this name is replaced, and no other file is.
     name

@@ -18,14 +18,14 @@ from pyomo_ctg.programs.program import Program
 
 def assemble(tree: Tree, outputs: Sequence[Outputs]) -> Program:
     """The tree of a graph whose pieces are all matrices."""
-    program = _matrices(tree, outputs)
+    program = joined(tree, outputs)
     return program.part(np.ones(len(program.lower), bool), _in_use(program))
 
 
 @keep_interrupts()
 def assemble_nonlinear(tree: Tree, outputs: Sequence[Outputs]) -> NonlinearProgram:
     """The tree of a graph whose pieces are all NonlinearPrograms."""
-    matrices, v = _matrices(tree, outputs), casadi.SX.sym("v", tree.size)
+    matrices, v = joined(tree, outputs), casadi.SX.sym("v", tree.size)
     cost, terms, curved, first = casadi.SX(0.0), [], [], 0
     start, in_use = np.zeros(tree.size), _in_use(matrices)
     for copies in reversed(tree.copies):  # so that a variable starts where its own piece has it
@@ -49,7 +49,8 @@ def assemble_nonlinear(tree: Tree, outputs: Sequence[Outputs]) -> NonlinearProgr
     )
 
 
-def _matrices(tree: Tree, outputs: Sequence[Outputs]) -> Program:
+def joined(tree: Tree, outputs: Sequence[Outputs]) -> Program:
+    """The matrices of all pieces, with a column for each of the tree's variables."""
     size, parts = tree.size, [(copies, copies.piece.matrices) for copies in tree.copies]
     linear, constant, owners, first = np.zeros(size), 0.0, [], 0
     centre, spread = np.zeros(size), np.zeros(size)
@@ -82,8 +83,10 @@ def _matrices(tree: Tree, outputs: Sequence[Outputs]) -> Program:
         owners=np.concatenate(owners),
         floor=tiled("floor"),
         ceiling=tiled("ceiling"),
-        outputs=sparse.vstack([part.matrix for part in outputs], "csr"),
-        offsets=np.concatenate([part.offsets for part in outputs]),
+        outputs=sparse.vstack(
+            [sparse.csr_matrix((0, size)), *(part.matrix for part in outputs)], "csr"
+        ),
+        offsets=np.concatenate([[], *(part.offsets for part in outputs)]),
         centre=centre,
         spread=spread,
     )

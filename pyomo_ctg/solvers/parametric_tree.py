@@ -12,7 +12,7 @@ from pyomo_ctg.graph.outputs import Outputs, at_root, violation
 from pyomo_ctg.graph.unrolling import Tree, unroll
 from pyomo_ctg.multistage.model import StagedModel
 from pyomo_ctg.multistage.stage import Symbol
-from pyomo_ctg.multistage.tree import first_moves, partial_model, refuse_if_too_large, spans_of
+from pyomo_ctg.multistage.tree import first_moves, partial_model, spans_of
 from pyomo_ctg.programs.extraction import NoMatrixFormError, is_convex
 from pyomo_ctg.solvers.parametric import Matrices, Parametric, ParametricModel, Smooth
 
@@ -27,9 +27,6 @@ class ParametricTree(Parametric):
     problem: StagedModel
     start: int
     minimises_violation: bool = False  # in its Pyomo form; other solvers change their own matrices
-
-    def __post_init__(self) -> None:
-        refuse_if_too_large(self.problem, self.start, self.problem.horizon)
 
     @property
     def moves(self) -> list[Symbol]:

@@ -64,6 +64,7 @@ CONTROLLERS = {
     "a parameter": with_a_parameter,
     "forecasts": lambda *_: learned(read_store(store()), "auto", 30),
     "a full tree": lambda *_: full(small_problem(robust_horizon=2)),
+    "the tree solver": lambda problem, _: full(problem, solver="tree"),
     "nonlinear": lambda *_: learned(tank_problem(), "cuts", 40),
 }
 

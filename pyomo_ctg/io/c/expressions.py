@@ -15,7 +15,7 @@ import numpy as np
 
 from pyomo_ctg.io.c import values as c
 from pyomo_ctg.io.c.values import Array, Range, Record, Scalar, Value
-from pyomo_ctg.solvers.compiled.jit import trailing_zeros, unpin
+from pyomo_ctg.solvers.compiled.jit import in_lanes, spread, trailing_zeros, unpin
 
 _Kind = TypeVar("_Kind")
 SYMBOLS: dict[type, str] = {
@@ -40,6 +40,8 @@ _FUNCTIONS: dict[object, Callable[..., Value]] = {
     len: lambda array: c.natural(array.shape[0]),
     np.int64: lambda value: c.cast("int", value) if value.kind == "double" else value,
     np.uint64: c.natural,  # as for Numba, an index of this type is not counted from the end
+    in_lanes: lambda array, first: array.between(first, array.shape[0]),  # the C has one lane
+    spread: lambda value: c.cast("double", value) if value.kind != "double" else value,
     unpin: lambda records: records,
 }
 

@@ -253,7 +253,7 @@ class _Function(Statements):
         if source.__module__ == simd.__name__:
             return _along(source, arguments)
         result = source.__annotations__["return"].partition("[")[0]
-        if result in ("None", "bool", "int", "float", "tuple"):
+        if result in ("None", "bool", "int", "float", "Lanes", "tuple"):
             return self._unit.call(source, arguments)
         return _substituted(_Function(self._unit, source, {}), source, arguments)
 

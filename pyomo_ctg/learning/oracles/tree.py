@@ -8,6 +8,7 @@ import numpy as np
 
 from pyomo_ctg.learning.oracles.spec import OracleSpec, TailSpecs
 from pyomo_ctg.multistage.model import StagedModel
+from pyomo_ctg.multistage.tree import refuse_if_too_large
 from pyomo_ctg.solvers.parametric import Use
 from pyomo_ctg.solvers.parametric_tree import ParametricTree
 from pyomo_ctg.types import Solver
@@ -20,6 +21,7 @@ def tree_specs(
 
     A ``name`` tells it from another tree that begins there.
     """
+    refuse_if_too_large(problem, start, problem.horizon)
     use = Use.LABEL if start else Use.REFERENCE
     tree = ParametricTree(problem, start, use=use, typical=typical, warns=start > 0)
     spec = OracleSpec.of(f"{name}cost from stage {start}", tree, solver)

@@ -1,4 +1,4 @@
-"""What the convex and the nonlinear compiled solver share: their tie to the machine code."""
+"""What the compiled solvers share: their tie to the machine code."""
 
 from __future__ import annotations
 
@@ -19,8 +19,8 @@ from pyomo_ctg.solvers.compiled.status import OUTSIDE_REGION, UnconfirmedError
 from pyomo_ctg.solvers.parametric import Parametric, Use
 
 HANDED_OVER = "optimal: general solver"
-_LEAST_SHARE = 64  # states; fewer are not worth a thread
-_LONGEST_RUN = 4096  # states, so that an interrupt is soon seen
+_LEAST_SHARE = 2000  # of work; less is not worth a thread
+_LONGEST_RUN = 120_000  # of work, so that an interrupt is soon seen
 _RUNS_PER_THREAD = 8  # so that the threads end together
 
 
@@ -83,11 +83,14 @@ class KernelSolver(ParametricSolver):
     def _bind(self) -> None:
         entry, records = type(self).entry, self._records(is_reported=True)
         own = tuple(records.values())
-        step, report = jit.bind_step(entry, own), jit.bind_report(kernel.report, own[-3:])
+        step, report = jit.bind_step(entry, own), self._bind_report(own)
         self.step, self._own = jit.bind_step(entry, tuple(self._records().values())), None
         if step and report:
             record, field = self.counter.split(".")
             self._own = Bound(step, report, records, getattr(records[record], field))
+
+    def _bind_report(self, records: tuple) -> Callable[[np.ndarray], object] | None:
+        return jit.bind_report(kernel.report, records[-3:])
 
     def __getstate__(self) -> dict[str, object]:
         return {key: value for key, value in vars(self).items() if key not in ("step", "_own")}
@@ -118,12 +121,13 @@ class KernelSolver(ParametricSolver):
 
     def step_many(self, arguments: np.ndarray, moves: np.ndarray) -> np.ndarray | None:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        threads = max(min(cores or 1, len(arguments) // _LEAST_SHARE), 1)
+        least, most = (max(own // self.work, 1) for own in (_LEAST_SHARE, _LONGEST_RUN))
+        threads = max(min(cores or 1, len(arguments) // least), 1)
         entry = type(self).entry
         loops = [jit.bind_batch(entry, tuple(self._records().values())) for _ in range(threads)]
         if not all(loops):
             return None
-        size = max(min(len(arguments) // (_RUNS_PER_THREAD * threads), _LONGEST_RUN), _LEAST_SHARE)
+        size = max(min(len(arguments) // (_RUNS_PER_THREAD * threads), most), least)
         runs = [slice(first, first + size) for first in range(0, len(arguments), size)]
         statuses = np.empty(len(arguments), np.int64)
 

@@ -39,6 +39,8 @@ _COMPILING = (
 # A bare number would be typed as that very number, and what it is passed to compiled twice.
 whole = cast(type[int], np.int64)
 
+Lanes = float  # a number in each of several lanes, which is computed with as if it were one
+
 _fault: Exception | None = None  # the first that Numba raised; after it nothing more is compiled
 _has_warned = False
 
@@ -52,9 +54,10 @@ try:
 
     heights, ceilings = intrinsics.heights, intrinsics.ceilings
     trailing_zeros, unpin = intrinsics.trailing_zeros, pinning.unpin
+    in_lanes, spread = intrinsics.in_lanes, intrinsics.spread
 except Exception as error:
     _fault = error
-    heights = ceilings = trailing_zeros = unpin = cast(Callable, _absent)
+    heights = ceilings = trailing_zeros = unpin = in_lanes = spread = cast(Callable, _absent)
 
 
 def obstacle() -> str | None:

@@ -15,6 +15,7 @@ _Record = TypeVar("_Record", bound=tuple)
 BLOCK = 16  # cuts, or ceilings over cuts, that are read at once
 NO_FLOOR = -1e299  # of a table without a flat cut; finite, so that sums stay defined
 HARD = -1  # the group of a row that must hold
+LANES = 8  # nodes or states that the tree solver works on at once
 CACHE_LINE = 64  # bytes
 
 

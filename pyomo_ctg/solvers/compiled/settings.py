@@ -38,6 +38,15 @@ class Tolerances(NamedTuple):
     newton_stationarity: float = 1e-6  # the change in the gradient that this last step may make
     newton_residual: float = 1e-7  # of the linearised equations; beyond it the pivots have failed
 
+    # The tree solver.
+    pivot: float = 1e-14  # the least that is used, both absolute and of its diagonal entry
+    tree_softness: float = 1e-11  # one over the most weight of a limit; more would swamp the cost
+    tree_gap: float = 1e-7  # between the primal and the dual cost, before the last step
+    tree_residual: float = 1e-8  # in the equation of any limit, likewise
+    tree_change: float = 1e-5  # that the last step makes in the move
+    tree_feasibility: float = 1e-7  # by which a hard limit may be broken after it
+    tree_stationarity: float = 1e-6  # what may then be left of the Lagrangian's gradient
+
 
 class Bounds(NamedTuple):
     """With the sizes of a problem, these bound the work of a step."""
@@ -50,6 +59,7 @@ class Bounds(NamedTuple):
     inner_scans_per_row: int = 4  # of an inner QP; more can only be a cycle
     line_search_trials: int = 40  # halving alone gets to twelve digits
     newton_iterations: int = 60
+    interior_iterations: int = 100  # of the tree solver
     equation_steps: int = 40  # of Newton's method on the equations, in one iteration
 
 

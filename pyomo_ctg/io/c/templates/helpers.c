@@ -4,6 +4,8 @@ enum { MASK_BITS = $mask_bits };
 
 typedef struct { double r0, r1; } tuple_double_double;
 
+typedef struct { double r0, r1, r2, r3; } tuple_double_double_double_double;
+
 typedef struct { double r0; int r1; } tuple_double_int;
 
 typedef struct { double r0; int r1, r2; } tuple_double_int_int;

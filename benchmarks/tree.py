@@ -1,0 +1,46 @@
+"""The structured solver of the full tree, cold and on one core, beside PIQP and Clarabel."""
+
+import argparse
+
+import numpy as np
+from common import (
+    PROBLEMS,
+    percent_errors,
+    publish,
+    references,
+    side_by_side,
+    taking_one_vector,
+    tree_solvers,
+)
+from native import exported
+
+import pyomo_ctg as ctg
+
+PLANTS = ["cstr", "tanks", "masses", "ring", "big-ring", "building"]
+STATES = 15
+
+
+def measure(name):
+    problem, states = PROBLEMS[name](), references(name)[0]
+    controller, count = ctg.Controller(ctg.tree_model(problem), "tree"), len(problem.state_names)
+    ours = {"tree": taking_one_vector(controller), "tree in C": exported(controller)}
+    general = tree_solvers(problem)
+    times = side_by_side(general | ours, {}, states[:STATES], [])
+    errors = np.concatenate(percent_errors(name, problem, ours["tree"]))
+    steps = [controller.solve(x[:count], x[count:]) for x in states]
+    return {
+        "plant": name,
+        **{f"{key} ms": 1e3 * np.median(seconds) for key, seconds in times.items()},
+        "speed-up": min(np.median(times[key]) for key in general) / np.median(times["tree"]),
+        "most iterations": max(step.iterations for step in steps),
+        "handed over": sum(step.status != "optimal" for step in steps),
+        "mean error %": errors.mean(),
+        "max error %": errors.max(),
+        "kB in C": ours["tree in C"].bytes / 1000,
+    }
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--plants", nargs="+", default=PLANTS, choices=list(PROBLEMS))
+    publish([measure(name) for name in parser.parse_args().plants], "tree")

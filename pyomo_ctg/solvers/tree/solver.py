@@ -1,0 +1,169 @@
+"""The tree's kernel as a solver, with a general one behind it."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import cast
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_ctg.multistage.risk import EXPECTATION
+from pyomo_ctg.programs.program import Program
+from pyomo_ctg.solvers.base import ParametricSolver, Solutions
+from pyomo_ctg.solvers.compiled import jit
+from pyomo_ctg.solvers.compiled.binding import Bound, KernelSolver, Machine, ranges_of
+from pyomo_ctg.solvers.compiled.layout import LANES, packed
+from pyomo_ctg.solvers.compiled.status import OPTIMAL
+from pyomo_ctg.solvers.convex.screening import ScreenedSolver
+from pyomo_ctg.solvers.parametric import Parametric, Use
+from pyomo_ctg.solvers.parametric_tree import ParametricTree
+from pyomo_ctg.solvers.tree import kernel
+from pyomo_ctg.solvers.tree.layout import COST, VIOLATION, TreePlan, Workspace
+from pyomo_ctg.solvers.tree.schedule import Schedule, new_workspace
+from pyomo_ctg.solvers.tree.subproblems import CondensedTree
+
+_LARGEST_STEP = 1000  # variables; a step is condensed as dense matrices
+_WELL_FILLED = 0.6  # of the lanes; if the nodes fill fewer, a batch gives each lane a state
+_CALL_WORK, _PRODUCTS_PER_WORK, _PRODUCTS_PER_LIMIT = 50, 100, 100
+
+
+def obstacle(problem: ParametricTree) -> str | None:
+    """What keeps this solver from a tree. None if nothing does."""
+    staged = problem.problem
+    if staged.risk != EXPECTATION:
+        return f"it has risk={staged.risk}"
+    if staged.convexity(problem.start).integers:
+        return "it has integer variables"
+    if (tree := problem.tree) is None or problem.convex is None:
+        return "it is not a convex QP"
+    if len(problem.convex.program.owners):
+        return "it has quadratic constraints"
+    if max(len(copies.piece.symbols) for copies in tree.copies) > _LARGEST_STEP:
+        return f"one step has more than {_LARGEST_STEP:,} variables"
+    return None
+
+
+class TreeSolver(KernelSolver):
+    """For the tree of a convex QP or an LP.
+
+    For a controller its outputs are those of a Readout, and otherwise those of the ParametricTree.
+    """
+
+    name, uses = "tree", frozenset({Use.REFERENCE, Use.LABEL})
+    entry, counter = kernel.step, "work.iterations"
+
+    def __init__(self, problem: ParametricTree, general: Callable[[], ParametricSolver]) -> None:
+        assert problem.tree is not None
+        staged, is_step = problem.problem, problem.use is Use.STEP
+        condensed = CondensedTree(problem.tree, staged.units.cost)
+        symbols = problem.tree.graph.nodes[0].shared.symbols
+        moves = condensed.decided[[symbols.index(move) for move in problem.moves]]
+        projections = [moves]
+        if is_step:
+            following = staged.stages[1]
+            states = following.arguments[: len(staged.state_names)]
+            places = [following.incoming.index(state) for state in states]
+            projections += [projection[places] for projection in condensed.handed_on]
+
+        self._schedule = functools.partial(Schedule, condensed, moves.matrix)
+        schedule, self._make_general = self._schedule(LANES, 1), general
+        self._plan, self._is_filled = schedule.plan, schedule.fill >= _WELL_FILLED
+        self._reader = sparse.vstack(
+            [schedule.reader(projection) for projection in projections], "csr"
+        )
+        self._projections, self._violation_at = projections, len(problem.moves) * is_step
+        self._cost_unit = condensed.cost_unit
+        self._gradient_units = condensed.cost_unit * condensed.entry.transition.diagonal()[:-1]
+        self._arguments, self._moves = self._plan.arguments, len(problem.move_limits[0])
+        self._ranges = ranges_of(problem, self._arguments)
+        self.work = _work(self._plan, 1.0 if self._is_filled else schedule.fill)
+        self._bind()
+
+    @classmethod
+    def accept(cls, problem: Parametric) -> TreeSolver | None:
+        if not (isinstance(problem, ParametricTree) and jit.works()) or obstacle(problem):
+            return None
+        assert problem.convex is not None
+        solver = cls(problem, functools.partial(_screened, problem.convex.program))
+        return solver if solver.step else None
+
+    @functools.cached_property
+    def _general(self) -> ParametricSolver:
+        return self._make_general()
+
+    def minimising_output(self) -> ParametricSolver:
+        return self._general.minimising_output()
+
+    def _records(self, *, is_reported: bool = False) -> dict[str, tuple]:
+        return self._records_of(self._plan)
+
+    def _records_of(self, plan: TreePlan) -> dict[str, tuple]:
+        return {"ranges": packed(self._ranges), "plan": packed(plan), "work": new_workspace(plan)}
+
+    def _bind_report(self, records: tuple) -> Callable[[np.ndarray], object]:
+        return lambda _: None  # the step leaves all that is read in its workspace
+
+    def machine(self) -> Machine:
+        records, step = self._records_of(self._schedule(1, 1).plan), kernel.step
+        return Machine(step, records, {"work"}, {}, self._arguments, self._moves, self.counter)
+
+    def _read(self, own: Bound) -> tuple[float, np.ndarray, np.ndarray]:
+        found = self._lanes(self._plan, cast(Workspace, own.records["work"]), self._reader, 1)
+        return float(found.costs[0]), found.outputs[0], found.gradients[0]
+
+    def _lanes(
+        self, plan: TreePlan, work: Workspace, reader: sparse.csr_matrix, count: int
+    ) -> Solutions:
+        """What the first ``count`` lanes hold after a step."""
+        points, steps, totals = (
+            own.reshape(-1, LANES)[:, :count] for own in (work.points, work.steps, work.totals)
+        )
+        first = plan.blocks.points[0] + plan.blocks.decisions[0]
+        return Solutions(
+            self._cost_unit * totals[COST],
+            np.insert(reader @ points, self._violation_at, totals[VIOLATION], axis=0).T,
+            self._gradient_units * steps[first : first + self._arguments].T,
+        )
+
+    @functools.cached_property
+    def _across_states(self) -> tuple[TreePlan, sparse.csr_matrix]:
+        schedule = self._schedule(LANES, LANES)
+        return schedule.plan, sparse.vstack([*map(schedule.reader, self._projections)], "csr")
+
+    def solve_many(self, arguments: np.ndarray) -> Solutions | None:
+        if self._is_filled or self._own is None:
+            return None
+        plan, reader = self._across_states
+        records, count = self._records_of(plan), len(arguments)
+        if (step := jit.bind_step(kernel.step, tuple(records.values()))) is None:
+            return None
+        work, shapes = cast(Workspace, records["work"]), ((), (reader.shape[0] + 1,))
+        found = [np.full((count, *shape), np.nan) for shape in (*shapes, (self._arguments,))]
+        for first in range(0, count, LANES):
+            rows = np.array(arguments[first : first + LANES], dtype=float)
+            step(np.resize(rows, LANES * self._arguments), np.empty(0))
+            own = self._lanes(plan, work, reader, len(rows))
+            solved = np.flatnonzero(work.statuses[: len(rows)] == OPTIMAL)
+            for column, values in zip(found, (own.costs, own.outputs, own.gradients)):
+                column[first + solved] = values[solved]
+        return Solutions(*found)
+
+
+def _screened(program: Program) -> ScreenedSolver:
+    """With every row, as the general solver whose answers do not depend on their order."""
+    return ScreenedSolver(program, np.ones(len(program.lower), bool))
+
+
+def _work(plan: TreePlan, share: float) -> int:
+    """From the multiplications of one iteration, if a solve takes this ``share`` of the lanes."""
+    blocks, matrices = plan.blocks, plan.matrices
+    free, decisions = blocks.free.astype(float), blocks.decisions.astype(float)
+    entries = np.cumsum(np.append(0, matrices.middles - matrices.starts))
+    coupled = (
+        entries[blocks.transitions + blocks.free - blocks.decisions] - entries[blocks.transitions]
+    )
+    products = free * (2 * coupled + free * (decisions / 2 + 2) + 8 * decisions)
+    total = np.sum(products + _PRODUCTS_PER_LIMIT * blocks.limit_counts)
+    return _CALL_WORK + int(share * total / _PRODUCTS_PER_WORK)
