@@ -88,8 +88,8 @@ def test_setting_up_in_casadi_is_interrupted(work, name, catch, monkeypatch):
         def __getattr__(self, asked):
             return once if asked == name else getattr(casadi, asked)
 
-    for module in ("nonlinear_program", "nonlinear.ipopt"):
-        monkeypatch.setattr(f"pyomo_ctg.solvers.{module}.casadi", Casadi())
+    for module in ("programs.nonlinear", "solvers.nonlinear.ipopt"):
+        monkeypatch.setattr(f"pyomo_ctg.{module}.casadi", Casadi())
     with pytest.raises(KeyboardInterrupt):
         work(problem)
 
@@ -105,7 +105,10 @@ def test_a_pyomo_solver_is_interrupted_and_no_fallback_hides_it(catch, monkeypat
 
 @pytest.mark.parametrize(
     "derive",
-    [lambda m: jacobian_at([m.cost.expr], [*m.x.values()]), lambda m: riccati(read(m).staged)],
+    [
+        lambda m: jacobian_at([m.cost.expr], [*m.x.values(), *m.u.values()]),
+        lambda m: riccati(read(m).staged),
+    ],
 )
 def test_derivatives_are_interrupted(derive, monkeypatch):
     function = casadi.Function
@@ -113,9 +116,11 @@ def test_derivatives_are_interrupted(derive, monkeypatch):
     def interrupted(name, *arguments):
         return dropped() if name == "at" else function(name, *arguments)
 
+    m = integrator()
+    m.x[:].value = m.u[:].value = 1.0
     monkeypatch.setattr(casadi, "Function", interrupted)
     with pytest.raises(KeyboardInterrupt):
-        derive(integrator())
+        derive(m)
 
 
 def test_the_handlers_of_the_program_decide():

@@ -121,8 +121,8 @@ def test_record_is_what_the_controllers_give_at_its_states(problem):
 
 
 @pytest.mark.parametrize(("asked", "states"), [(None, 25), (30, 30)])
-def test_a_dear_tree_is_solved_at_fewer_states_unless_asked(problem, monkeypatch, asked, states):
-    monkeypatch.setattr("pyomo_ctg.learning.validation._DEAR", 1)
+def test_a_costly_tree_is_solved_at_fewer_states_unless_asked(problem, monkeypatch, asked, states):
+    monkeypatch.setattr("pyomo_ctg.learning.validation._COSTLY", 1)
     monkeypatch.setattr("pyomo_ctg.learning.validation._WORTH_SCREENING", 1)
     validation = ctg.learn(problem, budget=200, validation=asked, workers=1).validation
     assert validation.states == states
