@@ -168,7 +168,7 @@ def plot_history(cost_to_go: CostToGo, ax: Axes | None = None) -> Axes:
         ax.axvline(own.labels, color="grey", linewidth=0.8, label=f"{number}: {own.switch}")
         place = {"xycoords": ax.get_xaxis_transform(), "ha": "right", "color": "grey"}
         ax.annotate(f"{number} ", (own.labels, 1 - 0.05 * number), **place)
-    ax.set(xlabel="labels", ylabel="mean error in the move, %", yscale="log")
+    ax.set(xlabel="labels", ylabel="mean error in the move, or gap, %", yscale="log")
     ax.legend(frameon=False, fontsize="small")
     return ax
 

@@ -113,7 +113,7 @@ class Round:
     Attributes
     ----------
     surrogate
-        Its kind. Cuts guide the first rounds of every surrogate.
+        Its kind. The first rounds are those of a quick fit, such as cuts, that guides the sampling.
     labels
         How many solves of the tail it rests on, of those that this call of ``learn`` made.
     error
