@@ -55,11 +55,14 @@ def refine(
     guided = dataclasses.replace(stop, budget=-(-stop.budget // fitter.guided_parts))
     labels = sampler.run(labels, guided).labels.checked()
     progress.show("Fitting")
-    fit = fitter.draft(labels)
-    error = recorded_error(fitter, fit, labels, progress)
-    is_unproven = sampler.rollouts.settles and stop.tolerance <= TOLERANCE
-    if (is_unproven or error > stop.tolerance) and labels.spent < stop.budget:
-        reason = "it has yet to meet the tolerance" if error > stop.tolerance else _UNPROVEN
+    fit, has_budget = fitter.draft(labels), labels.spent < stop.budget
+    if has_budget and sampler.rollouts.settles and stop.tolerance <= TOLERANCE:
+        # Its error would decide nothing, and a deep network's takes long to measure.
+        error, reason = np.inf, _UNPROVEN
+        progress.history.record(fit.value.kind, labels.spent)
+    else:
+        error, reason = recorded_error(fitter, fit, labels, progress), "it misses the tolerance"
+    if has_budget and error > stop.tolerance:
         progress.history.switch(f"label where the {fit.value.kind} surrogate leads", reason)
         progress.show("Labelling")
         labels = sampler.follow(labels, fit, stop.budget - labels.spent)

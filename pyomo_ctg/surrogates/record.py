@@ -118,7 +118,7 @@ class Round:
         How many solves of the tail it rests on, of those that this call of ``learn`` made.
     error
         Its mean error in the move at a few monitored states, as a fraction of the input's range.
-        It is None where no full tree is solved for that.
+        It is None where that was not measured, as when no full tree is solved.
     gap
         In a pass of the recursive method, the relative gap of :class:`Bounds`. Otherwise None.
     switch, reason

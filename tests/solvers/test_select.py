@@ -86,7 +86,7 @@ def test_labels_have_gradients_and_cost_more_than_a_step(name):
     uses = (Use.STEP, None), (Use.LABEL, None), (Use.LABEL, "pounce")
     step, *labelling = (best_solver(parametric(name, use), solver) for use, solver in uses)
     assert 0 < step.work <= CHEAP_SOLVE < labelling[0].work < labelling[1].work
-    for solver in labelling:
+    for solver in pickle.loads(pickle.dumps(labelling)):
         assert solver.solve(np.array([0.4])).gradient == pytest.approx(
             [CLASSES[name][1](0.4)[2]], rel=1e-4
         )

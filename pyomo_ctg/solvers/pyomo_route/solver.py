@@ -96,9 +96,10 @@ class PyomoSolver(ParametricSolver):
     def _pin(self) -> None:
         model, numbers = self._model, range(len(self._arguments))
         model.pinned_at = pyo.Param(numbers, initialize=0.0, mutable=True)
-        model.pin = pyo.Constraint(numbers, rule=lambda m, i: self._arguments[i] == m.pinned_at[i])
+        model.pin = pyo.Constraint(numbers)  # a rule would tie the model to this solver in a pickle
         model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
-        for argument in self._arguments:
+        for i, argument in enumerate(self._arguments):
+            model.pin[i] = argument == model.pinned_at[i]
             argument.unfix()
 
     def solve(self, arguments: np.ndarray) -> Solution:
