@@ -27,7 +27,7 @@ _RUNAWAY = 1e3  # likewise
 _FALLS = 1e-6  # a slope along a ray that is more than rounding
 _FEASIBLE = 1e-7  # a problem that is closer to it has failed for another reason
 _BINDING = 1e-5  # of the largest dual; an interior-point method leaves none at zero
-_CALL_WORK, _ROW_WORK = 150, 4
+_LEAST_WORK, _ROW_WORK = 150, 4  # the least is that of the call itself
 _CONE_FACTOR = 3  # cones go to Clarabel, which is slower than PIQP
 
 
@@ -56,7 +56,7 @@ class MatrixSolver(ParametricSolver):
         self._near = _without_remote_limits(self._scaled.program)
         self._deadline = deadline
         entries = program.rows.nnz + _ROW_WORK * len(program.lower)
-        self.work = _CALL_WORK + entries * (_CONE_FACTOR if len(program.owners) else 1)
+        self.work = max(entries * (_CONE_FACTOR if len(program.owners) else 1), _LEAST_WORK)
 
     @classmethod
     def accept(cls, problem: Parametric) -> MatrixSolver | None:
