@@ -2,9 +2,10 @@
 
 import itertools
 
+import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
-from random_plants import INPUT_LIMIT, PENALTY, SHORTAGE_PRICE, STATE_LIMIT
+from random_plants import INPUT_LIMIT, PENALTY, SHORTAGE_PRICE, STATE_LIMIT, draw_plant
 
 import pyomo_ctg as ctg
 
@@ -280,3 +281,10 @@ class Writer:
             parameters=self.parameters,
             **peak | options,
         )
+
+
+def draw_written_plant(seed):
+    """A random plant, and its Writer in a random style."""
+    rng = np.random.default_rng(seed)
+    plant = draw_plant(rng)
+    return plant, Writer(plant, draw_style(rng, plant))

@@ -9,8 +9,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from plants import full, integrator, read, small_problem
-from random_plants import ExtensiveForm, draw_plant
-from random_styles import Writer, draw_style
+from random_plants import ExtensiveForm
+from random_styles import draw_written_plant
 
 import pyomo_ctg as ctg
 from pyomo_ctg.graph.assembly import assemble
@@ -29,9 +29,7 @@ from pyomo_ctg.surrogates.quadratic import Quadratic
 
 def drawn(seed):
     """A plant, its problem in some style, and the arguments of its first stage."""
-    rng = np.random.default_rng(seed)
-    plant = draw_plant(rng)
-    writer = Writer(plant, draw_style(rng, plant))
+    plant, writer = draw_written_plant(seed)
     problem = writer.problem()
     return plant, problem, full(problem)._arguments(plant.start, writer.values)
 

@@ -9,8 +9,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from plants import full, integrator, read, small_problem
-from random_plants import ExtensiveForm, draw_plant
-from random_styles import Writer, draw_style
+from random_plants import ExtensiveForm
+from random_styles import draw_written_plant
 from scipy.optimize import linprog
 
 import pyomo_ctg as ctg
@@ -25,9 +25,7 @@ def one_step(outcomes, weights=None):
 @settings(max_examples=int(os.environ.get("PYOMO_CTG_DRAWS", 40)))
 @given(seed=st.integers(0, 10**9))
 def test_tree_equals_the_extensive_form(seed):
-    rng = np.random.default_rng(seed)
-    plant = draw_plant(rng)
-    writer = Writer(plant, draw_style(rng, plant))
+    plant, writer = draw_written_plant(seed)
     step = full(writer.problem(risk=ctg.WorstCase())).solve(plant.start, writer.values)
     move, cost = ExtensiveForm(plant).solve_worst_case()
     assert step.cost == pytest.approx(writer.sense * cost, rel=1e-6, abs=1e-6)

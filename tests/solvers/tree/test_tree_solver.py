@@ -10,8 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from nonlinear_plants import pendulum
 from plants import GAIN, cart, full, integrator, read, references, small_problem, states
-from random_plants import ExtensiveForm, draw_plant
-from random_styles import Writer, draw_style
+from random_plants import ExtensiveForm
+from random_styles import draw_written_plant
 from stores import read_store, store
 
 import pyomo_ctg as ctg
@@ -38,9 +38,7 @@ def own_step(controller, *arguments):
 @settings(max_examples=int(os.environ.get("PYOMO_CTG_DRAWS", 40)))
 @given(seed=st.integers(0, 10**9))
 def test_it_equals_the_extensive_form(seed):
-    rng = np.random.default_rng(seed)
-    plant = draw_plant(rng)
-    writer = Writer(plant, draw_style(rng, plant))
+    plant, writer = draw_written_plant(seed)
     step = own_step(structured(writer.problem()), plant.start, writer.values)
     move, cost = ExtensiveForm(plant).solve()
     assert step.cost == pytest.approx(writer.sense * cost, rel=1e-6, abs=1e-5)
