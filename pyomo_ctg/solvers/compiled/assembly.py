@@ -14,13 +14,15 @@ from pyomo_ctg.solvers.compiled.layout import (
     CondensedQP,
     Hinges,
     InnerQPs,
+    Networks,
     Quadratics,
     Rows,
     Tables,
     packed,
 )
+from pyomo_ctg.solvers.compiled.network_layout import networks
 from pyomo_ctg.solvers.compiled.reduction import SMALL_GROUP, Reduction
-from pyomo_ctg.solvers.compiled.settings import TOLERANCE
+from pyomo_ctg.solvers.compiled.settings import MOST, TOLERANCE
 from pyomo_ctg.types import Pair
 
 _LEAST_UNIT = 1e-6  # of the cost, for a problem that has next to none
@@ -53,10 +55,11 @@ def assemble(reduction: Reduction, cost_unit: float | None = None) -> Assembly:
 
     curvatures, directions = np.linalg.eigh(cost[:count, :count] / cost_unit)
     flat = directions[:, curvatures < TOLERANCE.flat]
-    hinges, inner = sorter.hinges()
+    (hinges, inner), own_networks = sorter.hinges(), sorter.networks(len(grouped))
     qp = CondensedQP(
         unknowns=count,
-        groups=len(grouped),
+        groups=len(grouped) + len(own_networks.groups),
+        rounds=most_rounds(count, own_networks),
         cost=cost / cost_unit,
         flat=flat @ flat.T,
         start=np.zeros(count),
@@ -65,8 +68,14 @@ def assemble(reduction: Reduction, cost_unit: float | None = None) -> Assembly:
         tables=sorter.cut_tables(),
         hinges=hinges,
         inner=inner,
+        networks=own_networks,
     )
-    return Assembly(packed(qp), cost_unit, np.hstack([on_v, on_groups]))
+    on_networks = np.zeros((len(on_v), len(own_networks.groups)))
+    return Assembly(packed(qp), cost_unit, np.hstack([on_v, on_groups, on_networks]))
+
+
+def most_rounds(unknowns: int, own_networks: Networks) -> int:
+    return MOST.rounds + (MOST.network_rounds * unknowns if len(own_networks.groups) else 0)
 
 
 class _RowSorter:
@@ -101,6 +110,9 @@ class _RowSorter:
             self._is_linear[own] = False
             self._hinge_rows += own[~limits.is_bound[own]].tolist()
         self._is_linear[limits.owners] = False
+        self._units = np.flatnonzero(roles.is_unit)
+        self._pieces = np.unique(self._by_column[:, self._units].indices)
+        self._is_linear[self._pieces] = False
 
     def _rows_of(self, column: int) -> Pair:
         """Those that a variable relaxes, and how fast."""
@@ -146,6 +158,11 @@ class _RowSorter:
             shared_hinges(columns[:, ~is_coupled], may_share=reduction.unknowns > 0),
             inner_qps(columns[:, is_coupled], coupling[is_coupled]),
         )
+
+    def networks(self, first_group: int) -> Networks:
+        on_units = self._by_column[:, self._units].tocsr()[self._pieces]
+        prices = self._reduction.program.linear[self._units] / self._unit
+        return networks(on_units, self._over_v(self._pieces), prices, first_group)
 
     def cut_tables(self) -> Tables:
         """Copies of a table at other leaves are kept once."""

@@ -4,7 +4,7 @@ Each round
 1. replaces what is not quadratic by a model at the current point: Newton's for the hinges and the
    inner QPs, tangents for the quadratic constraints, and a proximal term along flat directions;
 2. minimises that model over the pool, and adds linear rows until none is violated;
-3. adds the highest cut of each table, if it is above those in the pool.
+3. adds the highest cut of each table and of each network, if it is above those in the pool.
 
 It ends when no cut was added and the model was exact. A step keeps nothing for the next one, so no
 answer can be stale.
@@ -20,6 +20,7 @@ from pyomo_ctg.solvers.compiled.inner_qps import follow_inner, report_inner, sol
 from pyomo_ctg.solvers.compiled.jit import compiled, entry_point, inlined, unpin, whole
 from pyomo_ctg.solvers.compiled.law import follow_law
 from pyomo_ctg.solvers.compiled.layout import CondensedQP, Ranges
+from pyomo_ctg.solvers.compiled.networks import scan_networks
 from pyomo_ctg.solvers.compiled.quadratics import expand_quadratics, keep_tangents, tangent_error
 from pyomo_ctg.solvers.compiled.scan import (
     FULL,
@@ -30,7 +31,7 @@ from pyomo_ctg.solvers.compiled.scan import (
     scan_tables,
     set_offsets,
 )
-from pyomo_ctg.solvers.compiled.settings import MOST, TOLERANCE
+from pyomo_ctg.solvers.compiled.settings import TOLERANCE
 from pyomo_ctg.solvers.compiled.status import (
     ILL_CONDITIONED,
     INACCURATE,
@@ -95,7 +96,7 @@ def solve(qp: CondensedQP, pool: Pool, scratch: Scratch) -> int:
         return INNER_QP
     v, model_changes = scratch.v, _does_model_change(qp)
     outcome, damping = NEW_KEY, _FIRST_DAMPING
-    for turn in range(MOST.rounds):
+    for turn in range(qp.rounds):
         scratch.rounds[0] = turn + 1
         if turn > _PATIENCE:
             keep_tangents(qp.quadratics, pool, v)
@@ -111,6 +112,8 @@ def solve(qp: CondensedQP, pool: Pool, scratch: Scratch) -> int:
         outcome = NOTHING
         if turn == 0 or _has_moved(scratch):
             outcome = scan_tables(qp.tables, pool, scratch)
+            if len(qp.networks.groups):
+                outcome = max(outcome, scan_networks(qp, pool, scratch))
             for i in range(qp.unknowns):
                 scratch.searched[i] = v[i]
         if outcome == FULL:
@@ -145,6 +148,8 @@ def _begin(qp: CondensedQP, pool: Pool, scratch: Scratch) -> bool:
         pool.duals[row] = 0.0
         open_group(pool, qp.quadratics.groups[row], 0.0)
     set_offsets(qp.rows.columns, v, count, scratch.row_offsets)
+    if len(qp.networks.groups):
+        set_offsets(qp.networks.columns, v, count, scratch.networks.offsets)
     if qp.hinges.columns.shape[1]:
         set_offsets(qp.hinges.columns, v, count, scratch.hinges.offsets)
         model_hinges(qp.hinges, scratch.hinges, v)
@@ -206,7 +211,7 @@ def _meet_rows(qp: CondensedQP, pool: Pool, scratch: Scratch) -> int:
 
 @compiled
 def _has_moved(scratch: Scratch) -> bool:
-    """Since the last search of the tables."""
+    """Since the last search of the tables and the networks."""
     distance = 0.0
     for i in range(len(scratch.searched)):
         distance += abs(scratch.v[i] - scratch.searched[i])

@@ -87,7 +87,8 @@ def _is_inside(law: Law, piece: int, point: np.ndarray, lanes: np.ndarray) -> bo
 def find_law(qp: CondensedQP) -> Law:
     count, width = qp.unknowns, len(qp.cost)
     entries = width * len(qp.tables.weights) * qp.tables.cuts[:, 0].size
-    if count == width - 1 or entries > _MOST_ENTRIES or np.any(qp.tables.floors <= NO_FLOOR):
+    lacks_floor = np.any(qp.tables.floors <= NO_FLOOR) or len(qp.networks.groups)
+    if count == width - 1 or entries > _MOST_ENTRIES or lacks_floor:
         return no_law()
     required, costly = _rows(qp)
     candidates = [*_unconstrained(qp, required, costly), *_saturated(qp, required, costly)]

@@ -75,17 +75,35 @@ class InnerQPs(NamedTuple):
     factor_starts: np.ndarray  # in the workspace
 
 
+class Networks(NamedTuple):
+    """Each costs ``prices @ units`` over its own units, and a unit is the highest of its pieces.
+
+    A piece is ``v @ columns``, plus non-negative weights on a run of earlier units. An array that
+    says where each thing begins has one more entry, which ends the last.
+    """
+
+    columns: np.ndarray
+    groups: np.ndarray  # for each network
+    units: np.ndarray  # and where its units begin
+    prices: np.ndarray  # for each unit
+    pieces: np.ndarray  # and where its pieces begin
+    reads: np.ndarray  # for each piece, the first unit of its run
+    rows: np.ndarray  # and where its weights begin
+    weights: np.ndarray
+
+
 class CondensedQP(NamedTuple):
     """Over the unknowns::
 
         minimise  v @ cost @ v / 2  +  the largest row of each group  +  hinges  +  inner QPs
 
-    while the rows of the group HARD stay at or below zero. Any other group is a table of cuts, or
-    a soft limit: zero, and a few linear or quadratic rows.
+    while the rows of the group HARD stay at or below zero. Any other group is a table of cuts, the
+    tangents of a network, or a soft limit: zero, and a few linear or quadratic rows.
     """
 
     unknowns: int
     groups: int  # how many there are, besides HARD
+    rounds: int  # the most that a step may take
     cost: np.ndarray
     flat: np.ndarray  # the projection onto the unknowns' directions in which ``cost`` is flat
     start: np.ndarray  # the unknowns about which the first round expands
@@ -94,6 +112,7 @@ class CondensedQP(NamedTuple):
     tables: Tables
     hinges: Hinges
     inner: InnerQPs
+    networks: Networks
 
 
 class Ranges(NamedTuple):

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from pyomo_ctg.programs.program import Program
+from pyomo_ctg.solvers.compiled.network_layout import find_units
 from pyomo_ctg.solvers.scaling import largest
 from pyomo_ctg.tolerances import TINY
 
@@ -51,6 +52,7 @@ class Roles:
     is_epigraph: np.ndarray  # it pays linearly for being above some rows, as a slack or cuts do
     is_hinge: np.ndarray  # it pays its square for being above one row, and above zero
     is_inner: np.ndarray  # it pays its square, and stands only in the rows of hinges
+    is_unit: np.ndarray  # of a piecewise linear network
 
     @classmethod
     def of(
@@ -59,11 +61,12 @@ class Roles:
         """The first outputs are the moves. Neither they nor the ``excluded`` get a role."""
         is_epigraph, is_hinge = _penalised(program, limits, moves, excluded)
         is_inner = _inner(program, limits, is_hinge) & np.logical_not(excluded)
-        return cls(is_epigraph, is_hinge, is_inner)
+        is_unit = _units(program, limits, is_epigraph, is_hinge, excluded)
+        return cls(is_epigraph & ~is_unit, is_hinge, is_inner, is_unit)
 
     @property
     def has_none(self) -> np.ndarray:
-        return ~(self.is_epigraph | self.is_hinge | self.is_inner)
+        return ~(self.is_epigraph | self.is_hinge | self.is_inner | self.is_unit)
 
 
 @dataclass(frozen=True)
@@ -147,6 +150,33 @@ def _inner(program: Program, limits: Inequalities, is_hinge: np.ndarray) -> np.n
     is_inner = (largest(sparse.vstack(elsewhere), axis=0) == 0) & (hessian.diagonal() > 0)
     is_inner &= (program.linear == 0) & (largest(rows[has_hinge], axis=0) > 0)
     return is_inner[:count] & ~is_hinge
+
+
+def _units(
+    program: Program,
+    limits: Inequalities,
+    is_epigraph: np.ndarray,
+    is_hinge: np.ndarray,
+    excluded: np.ndarray | bool,
+) -> np.ndarray:
+    """An epigraph variable is a unit too if it reads one, as a network's last layer does."""
+    count, rows = program.unknowns, limits.matrix[:, : program.unknowns]
+    elsewhere = [
+        limits.matrix[limits.owners, :-1],
+        program.rows[program.lower == program.upper],
+        program.factors,
+        program.outputs,
+        program.hessian,
+    ]
+    pieces = np.bincount(rows.indices[rows.data < 0], minlength=count)
+    candidates = (largest(sparse.vstack(elsewhere), axis=0) == 0) & (program.linear >= 0)
+    candidates = candidates[:count] & (pieces > 0) & (pieces <= SMALL_GROUP)
+    candidates &= np.logical_not(excluded)
+    if not np.any(candidates & ~is_epigraph):
+        return np.zeros(count, bool)
+    is_unit = find_units(rows, candidates, is_epigraph | is_hinge)
+    reads_a_unit = largest(rows[rows.maximum(0) @ is_unit > 0], axis=0) > 0
+    return is_unit & (reads_a_unit | ~is_epigraph)
 
 
 def eliminate(program: Program, is_kept: np.ndarray, moves: int) -> tuple[np.ndarray, np.ndarray]:

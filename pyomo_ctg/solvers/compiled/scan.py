@@ -72,13 +72,13 @@ def open_group(pool: Pool, group: int, floor: float) -> None:
 
 
 @compiled
-def _is_full(pool: Pool) -> bool:
+def is_full(pool: Pool) -> bool:
     """A new row may need a floor beside it."""
     return pool.size[0] + 2 > len(pool.duals)
 
 
 @compiled
-def _offer(pool: Pool, group: int, source: int, v: np.ndarray) -> int:
+def offer(pool: Pool, group: int, source: int, v: np.ndarray) -> int:
     """Keep the row written after the last one, if it is violated or its group has no key."""
     row = pool.size[0]
     describe(pool, row, group, v)
@@ -105,12 +105,12 @@ def scan_rows(rows: Rows, pool: Pool, scratch: Scratch) -> int:
         above = entries_above(scratch.row_values[first:], 0.0)
         while above:
             row, above = first + trailing_zeros(above), above & (above - 1)
-            if _is_full(pool):
+            if is_full(pool):
                 return FULL
             open_group(pool, rows.groups[row], 0.0)
             for j in range(len(v)):
                 pool.columns[j, pool.size[0]] = rows.columns[j, row]
-            outcome = max(outcome, _offer(pool, rows.groups[row], row, v))
+            outcome = max(outcome, offer(pool, rows.groups[row], row, v))
     return outcome
 
 
@@ -129,7 +129,7 @@ def scan_tables(tables: Tables, pool: Pool, scratch: Scratch) -> int:
         first = cut // BLOCK if cut >= 0 and root == tables.roots[table - 1] else max(root, -1)
         cut = search(tables, scratch.search, root, first, level)
         if cut >= 0:
-            if _is_full(pool):
+            if is_full(pool):
                 return FULL
             outcome = max(outcome, _offer_cut(tables, pool, table, cut, v))
     return outcome
@@ -148,4 +148,4 @@ def _offer_cut(tables: Tables, pool: Pool, table: int, cut: int, v: np.ndarray) 
         for k in range(tables.maps.shape[1]):
             entry += tables.cuts[block, 1 + k, lane] * tables.maps[table, k, j]
         pool.columns[j, row] = weight * entry
-    return max(outcome, _offer(pool, table, cut, v))
+    return max(outcome, offer(pool, table, cut, v))

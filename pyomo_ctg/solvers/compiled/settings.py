@@ -52,6 +52,7 @@ class Bounds(NamedTuple):
     """With the sizes of a problem, these bound the work of a step."""
 
     rounds: int = 80  # of the convex kernel
+    network_rounds: int = 30  # further ones for each unknown, since a round finds one tangent
     changes: int = 400  # of the working set between two scans; more can only be a cycle
     pooled_rows: int = 600
     pooled_rows_per_group: int = 8  # further ones, for a few cuts or limits at each leaf

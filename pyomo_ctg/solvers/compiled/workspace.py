@@ -38,7 +38,7 @@ class Pool(NamedTuple):
     offsets: np.ndarray  # the part of each row that does not depend on the unknowns
     tolerances: np.ndarray
     groups: np.ndarray
-    sources: np.ndarray  # the number of each among the linear rows or the cuts; -1 for a floor
+    sources: np.ndarray  # the number of each among the linear rows or the cuts, or else -1
     duals: np.ndarray
     keys: np.ndarray  # by group: the pooled row that stands for its maximum, or -1
     slope: np.ndarray  # at zero, of the quadratic plus all keys
@@ -102,6 +102,14 @@ class InnerState(NamedTuple):
     room: DualRoom
 
 
+class NetworkState(NamedTuple):
+    offsets: np.ndarray  # by piece, as for the hinges
+    values: np.ndarray
+    heights: np.ndarray  # by unit
+    pieces: np.ndarray  # its highest
+    slopes: np.ndarray  # of the cost in it
+
+
 class Scratch(NamedTuple):
     v: np.ndarray
     rounds: np.ndarray  # that have been begun
@@ -115,13 +123,15 @@ class Scratch(NamedTuple):
     search: SearchState
     hinges: HingeState
     inner: InnerState
+    networks: NetworkState
 
 
 def new_pool(qp: CondensedQP) -> Pool:
     count, tables = qp.unknowns, qp.tables
     rows = len(qp.rows.groups) + len(tables.weights) * tables.cuts[:, 0].size
-    all_there_are = 2 * (1 + rows + qp.groups) + len(qp.quadratics.groups) * MOST.rounds
+    all_there_are = 2 * (1 + rows + qp.groups) + len(qp.quadratics.groups) * qp.rounds
     room = min(MOST.pooled_rows + MOST.pooled_rows_per_group * qp.groups, all_there_are)
+    room += len(qp.networks.groups) * qp.rounds
     working = WorkingSet(
         size=_integers(1),
         rows=_integers(count + 1),
@@ -166,6 +176,14 @@ def new_scratch(qp: CondensedQP) -> Scratch:
         search=search,
         hinges=HingeState(**by_hinge, model=_model(count)),
         inner=_inner_state(qp),
+        networks=_network_state(qp),
+    )
+
+
+def _network_state(qp: CondensedQP) -> NetworkState:
+    pieces, units = len(qp.networks.reads), len(qp.networks.prices)
+    return NetworkState(
+        np.zeros(pieces), np.zeros(pieces), np.zeros(units), _integers(units), np.zeros(units)
     )
 
 

@@ -115,6 +115,7 @@ def _readings(convex: Assembly, moves: int) -> Readings:
         qp.rows.columns.T,
         qp.hinges.columns.T,
         qp.inner.columns.T,
+        qp.networks.columns.T,
         qp.tables.maps.reshape(-1, width),
         convex.outputs[:moves, :width],
     ]

@@ -12,8 +12,8 @@ ARGUMENTS, NEWTON_STEP, EXPANSION, CHECK = range(4)  # the phases of the tape
 class Readings(NamedTuple):
     """A CSR matrix from ``[features, 1]`` to all that the convex part reads.
 
-    Its rows are the linear rows, the hinges, the inner QPs' columns, the tables' coordinates and
-    the moves, in that order.
+    Its rows are the linear rows, the hinges, the inner QPs' columns, the networks' pieces, the
+    tables' coordinates and the moves, in that order.
     """
 
     pointers: np.ndarray
@@ -21,6 +21,7 @@ class Readings(NamedTuple):
     entries: np.ndarray
     first_hinge: int
     first_inner: int
+    first_piece: int
     first_coordinate: int
     first_move: int
 

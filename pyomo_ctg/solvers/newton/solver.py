@@ -7,6 +7,7 @@ from typing import cast
 import numpy as np
 
 from pyomo_ctg.solvers.compiled import jit
+from pyomo_ctg.solvers.compiled.assembly import most_rounds
 from pyomo_ctg.solvers.compiled.binding import Bound, KernelSolver, Machine, ranges_of
 from pyomo_ctg.solvers.compiled.layout import CondensedQP, Ranges, packed
 from pyomo_ctg.solvers.compiled.workspace import new_pool, new_scratch
@@ -17,7 +18,8 @@ from pyomo_ctg.solvers.newton.tape import Tape
 from pyomo_ctg.solvers.nonlinear.ipopt import IpoptSolver
 from pyomo_ctg.solvers.parametric import Parametric
 
-_LINEARISED = "cost", "rows.columns", "hinges.columns", "inner.columns", "tables.maps"
+_WITH_COLUMNS = "rows", "hinges", "inner", "networks"
+_LINEARISED = "cost", "tables.maps", *(f"{name}.columns" for name in _WITH_COLUMNS)
 
 
 class NewtonSolver(KernelSolver):
@@ -86,15 +88,18 @@ class NewtonSolver(KernelSolver):
 
 def _subproblem(convex: CondensedQP, count: int) -> CondensedQP:
     """The convex part over so many unknowns, with room for what each iteration linearises."""
-    width, rows, hinges, inner = count + 1, convex.rows, convex.hinges, convex.inner
+    width = count + 1
     maps = np.zeros((*convex.tables.maps.shape[:2], width))
+    records = {name: getattr(convex, name) for name in _WITH_COLUMNS}
     return convex._replace(
         unknowns=count,
+        rounds=most_rounds(count, convex.networks),
         cost=np.zeros((width, width)),
         flat=np.zeros((count, count)),
         start=np.zeros(count),
-        rows=rows._replace(columns=np.zeros((width, rows.columns.shape[1]))),
-        hinges=hinges._replace(columns=np.zeros((width, hinges.columns.shape[1]))),
-        inner=inner._replace(columns=np.zeros((width, inner.columns.shape[1]))),
         tables=convex.tables._replace(maps=maps),
+        **{
+            name: own._replace(columns=np.zeros((width, own.columns.shape[1])))
+            for name, own in records.items()
+        },
     )

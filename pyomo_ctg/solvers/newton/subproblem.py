@@ -46,6 +46,8 @@ def linearise(tape: Tape, nlp: CondensedNLP, qp: CondensedQP) -> bool:
             qp.hinges.columns[j, i] = read(tape, nlp, readings.first_hinge + i, j)
         for i in range(qp.inner.columns.shape[1]):
             qp.inner.columns[j, i] = read(tape, nlp, readings.first_inner + i, j)
+        for i in range(qp.networks.columns.shape[1]):
+            qp.networks.columns[j, i] = read(tape, nlp, readings.first_piece + i, j)
         for table in range(len(maps)):
             first = readings.first_coordinate + table * maps.shape[1]
             for k in range(maps.shape[1]):
@@ -140,6 +142,10 @@ def find_multipliers(
         first = readings.first_inner + qp.inner.firsts[number]
         for i in range(own.size[0]):
             _spread(readings, first + own.members[i], own.duals[i], multipliers)
+    # At a kink this is one side's slope. It only weighs the curvature, so the optimum is the same.
+    for unit in range(len(qp.networks.prices)):
+        piece = readings.first_piece + scratch.networks.pieces[unit]
+        _spread(readings, piece, scratch.networks.slopes[unit], multipliers)
     for row in range(pool.size[0]):
         source, group, dual = pool.sources[row], pool.groups[row], pool.duals[row]
         if source < 0 or dual == 0:

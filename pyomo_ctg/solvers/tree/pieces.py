@@ -37,6 +37,10 @@ class Limits(Columns):
     def weighted(self, weight: float) -> Limits:
         return Limits(self.rows, weight * self.prices, weight * self.violations)
 
+    def priced_by_violation(self, unit: float) -> Limits:
+        prices = np.where(np.isinf(self.prices), np.inf, self.violations / unit)
+        return Limits(self.rows, prices, self.violations)
+
 
 @dataclass(frozen=True, eq=False)
 class ReducedPiece:

@@ -36,15 +36,25 @@ class _Block:
 
 
 class Schedule:
-    """With ``states`` of one the lanes hold different nodes, and otherwise different states."""
+    """With ``states`` of one the lanes hold different nodes, and otherwise different states.
 
-    def __init__(self, problem: CondensedTree, moves: np.ndarray, lanes: int, states: int) -> None:
+    Given a ``violation_unit``, the cost is the expected violation in that unit.
+    """
+
+    def __init__(
+        self,
+        problem: CondensedTree,
+        moves: np.ndarray,
+        violation_unit: float | None,
+        lanes: int,
+        states: int,
+    ) -> None:
         order = _depth_first(_blocks(problem, lanes // states))
         self._numbers = {block: number for number, block in enumerate(order)}
         self._firsts = {block.link.to: block for block in reversed(order)}
         self._lanes, self._states = lanes, states
         self.fill = sum(len(block.weights) for block in order) * states / (lanes * len(order))
-        tables, arguments = _Tables(problem), len(problem.entry.transition) - 1
+        tables, arguments = _Tables(problem, violation_unit), len(problem.entry.transition) - 1
         first_move = tables.add(moves, problem.decided.subproblem)
         rows = np.array([tables.rows[block.link] for block in order]).T
         decisions, free, sizes, counts = rows[:4]
@@ -152,7 +162,8 @@ def _order(own: Subproblem) -> np.ndarray:
 class _Tables:
     """``rows`` holds for each link the first nine fields of Blocks."""
 
-    def __init__(self, problem: CondensedTree) -> None:
+    def __init__(self, problem: CondensedTree, violation_unit: float | None) -> None:
+        self._violation_unit = violation_unit
         self._parts: list[tuple[sparse.csr_matrix, int, Limits]] = []
         self._count, self._known = 0, dict[tuple, int]()
         self._gains = starting_gains(problem.subproblems)
@@ -164,13 +175,15 @@ class _Tables:
         own, order = link.to, _order(link.to)
         limits, given = own.limits + link.limits, order[own.decisions :] - own.decisions
         before = slice(None) if parent is None else _order(parent)
-        no_decisions = (0, 0), (own.decisions, 0)
+        no_decisions, cost = ((0, 0), (own.decisions, 0)), own.cost[order]
+        if self._violation_unit is not None:
+            limits, cost = limits.priced_by_violation(self._violation_unit), 0 * cost
         return [
             *(own.decisions, own.is_free.sum(), len(order), len(limits)),
             self.add(link.transition[given], parent),
             self.add(np.pad(link.transition.T[before], no_decisions), own),
             self.add(np.pad(self._gains[own], no_decisions), own),
-            self.add(own.cost[order], own),
+            self.add(cost, own),
             self.add(limits.rows, own, limits),
         ]
 

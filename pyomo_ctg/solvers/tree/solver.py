@@ -23,6 +23,7 @@ from pyomo_ctg.solvers.tree import kernel
 from pyomo_ctg.solvers.tree.layout import COST, VIOLATION, TreePlan, Workspace
 from pyomo_ctg.solvers.tree.schedule import Schedule, new_workspace
 from pyomo_ctg.solvers.tree.subproblems import CondensedTree
+from pyomo_ctg.tolerances import SOLVER_ACCURACY
 
 _LARGEST_STEP = 1000  # variables; a step is condensed as dense matrices
 _WELL_FILLED = 0.6  # of the lanes; if the nodes fill fewer, a batch gives each lane a state
@@ -67,19 +68,27 @@ class TreeSolver(KernelSolver):
             places = [following.incoming.index(state) for state in states]
             projections += [projection[places] for projection in condensed.handed_on]
 
-        self._schedule = functools.partial(Schedule, condensed, moves.matrix)
-        schedule, self._make_general = self._schedule(LANES, 1), general
-        self._plan, self._is_filled = schedule.plan, schedule.fill >= _WELL_FILLED
-        self._reader = sparse.vstack(
-            [schedule.reader(projection) for projection in projections], "csr"
-        )
-        self._projections, self._violation_at = projections, len(problem.moves) * is_step
-        self._cost_unit = condensed.cost_unit
-        self._gradient_units = condensed.cost_unit * condensed.entry.transition.diagonal()[:-1]
-        self._arguments, self._moves = self._plan.arguments, len(problem.move_limits[0])
-        self._ranges = ranges_of(problem, self._arguments)
+        self._condensed, self._projections = condensed, projections
+        self._violation_at = len(problem.moves) * is_step
+        self._violation_unit = staged.tolerance() / SOLVER_ACCURACY
+        self._arguments = len(condensed.entry.transition) - 1
+        self._moves, self._ranges = len(problem.move_limits[0]), ranges_of(problem, self._arguments)
+        self._set_up(general, None)
+
+    def _set_up(self, general: Callable[[], ParametricSolver], unit: float | None) -> None:
+        """To minimise the cost, or else the violation in this unit."""
+        condensed, self._make_general = self._condensed, general
+        self._schedule = functools.partial(Schedule, condensed, self._projections[0].matrix, unit)
+        schedule = self._schedule(LANES, 1)
+        self._plan, self._reader = schedule.plan, self._reader_for(schedule)
+        self._is_filled = schedule.fill >= _WELL_FILLED
+        self._cost_unit = unit or condensed.cost_unit
+        self._gradient_units = self._cost_unit * condensed.entry.transition.diagonal()[:-1]
         self.work = _work(self._plan, 1.0 if self._is_filled else schedule.fill)
         self._bind()
+
+    def _reader_for(self, schedule: Schedule) -> sparse.csr_matrix:
+        return sparse.vstack([*map(schedule.reader, self._projections)], "csr")
 
     @classmethod
     def accept(cls, problem: Parametric) -> TreeSolver | None:
@@ -93,8 +102,14 @@ class TreeSolver(KernelSolver):
     def _general(self) -> ParametricSolver:
         return self._make_general()
 
-    def minimising_output(self) -> ParametricSolver:
-        return self._general.minimising_output()
+    def minimising_output(self) -> TreeSolver:
+        least = object.__new__(TreeSolver)
+        vars(least).update(vars(self))
+        for cached in ("_general", "_across_states"):
+            vars(least).pop(cached, None)
+        general = functools.partial(_minimising_output, self._make_general)
+        TreeSolver._set_up(least, general, self._violation_unit)
+        return least
 
     def _records(self, *, is_reported: bool = False) -> dict[str, tuple]:
         return self._records_of(self._plan)
@@ -130,7 +145,7 @@ class TreeSolver(KernelSolver):
     @functools.cached_property
     def _across_states(self) -> tuple[TreePlan, sparse.csr_matrix]:
         schedule = self._schedule(LANES, LANES)
-        return schedule.plan, sparse.vstack([*map(schedule.reader, self._projections)], "csr")
+        return schedule.plan, self._reader_for(schedule)
 
     def solve_many(self, arguments: np.ndarray) -> Solutions | None:
         if self._is_filled or self._own is None:
@@ -154,6 +169,10 @@ class TreeSolver(KernelSolver):
 def _screened(program: Program) -> ScreenedSolver:
     """With every row, as the general solver whose answers do not depend on their order."""
     return ScreenedSolver(program, np.ones(len(program.lower), bool))
+
+
+def _minimising_output(general: Callable[[], ParametricSolver]) -> ParametricSolver:
+    return general().minimising_output()
 
 
 def _work(plan: TreePlan, share: float) -> int:
