@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from family import SHAPES, random_plant
 
 import pyomo_ctg as ctg
 from pyomo_ctg.evaluation.comparison import fresh_starts
@@ -25,6 +26,8 @@ PROBLEMS = {
     "building": lambda: runpy.run_path(str(ROOT / "examples" / "building.py"))["problem"](),
 }
 PLANTS = [name for name in PROBLEMS if name != "huge-ring"]
+FAMILY = {f"random-{name}": functools.partial(random_plant, name) for name in SHAPES}
+PROBLEMS |= FAMILY
 
 
 def references(name):

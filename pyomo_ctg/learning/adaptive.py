@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_ctg.learning.dataset import Labels
+from pyomo_ctg.learning.defaults import Effort
 from pyomo_ctg.learning.history import History
 from pyomo_ctg.learning.lookahead import Plans
 from pyomo_ctg.learning.metrics import move_errors, move_ranges
@@ -33,12 +34,15 @@ class Stop:
     tolerance: float  # of the mean error in the move
     budget: int  # in labels spent
     least: int  # samples, before the tolerance counts
+    is_default: bool = False  # the user gave neither a tolerance nor a budget
+    rival: float = np.inf  # cuts that cannot reach this error give way to another surrogate
 
 
 @dataclass(frozen=True)
 class Sampled:
     labels: Labels
     is_close: bool  # within the tolerance; otherwise the budget is spent
+    error: float  # of the guide at the monitored states, or infinity without any
 
 
 @dataclass(frozen=True)
@@ -53,6 +57,7 @@ class AdaptiveSampler:
     rollouts: Rollouts
     oracle: Oracle
     guide: Callable[[Samples], Approximation]
+    effort: Effort
     monitor: Reference | None
     history: History
 
@@ -62,7 +67,7 @@ class AdaptiveSampler:
         while True:
             fit = self.guide(labels.samples)
             solver = lookahead.solver_for(fit)
-            count = int(max(_FIRST_ROUND, lookahead.effort.growth * len(labels.samples)))
+            count = int(max(_FIRST_ROUND, self.effort.growth * len(labels.samples)))
             count = min(count, stop.budget - labels.spent)
             is_ready = len(labels.samples) >= min(stop.least, stop.budget)
             error = self._error(solver)
@@ -70,29 +75,28 @@ class AdaptiveSampler:
                 self.history.record(fit.value.kind, labels.spent, error)
             # With nothing to monitor, the disagreement alone decides.
             is_close = is_ready and (
-                lookahead.effort.probes if self.monitor is None else error <= stop.tolerance
+                self.effort.probes if self.monitor is None else error <= stop.tolerance
             )
             if count <= 0 and not is_close:
-                return Sampled(labels, False)
+                return Sampled(labels, False, error)
             trials = self._try(solver, self._halves(fit), max(count, _FIRST_ROUND))
             # A few monitored states can all be lucky; the trials cover many more.
             if is_close and trials.disagreement.mean() <= _HALVES_DIFFER * stop.tolerance:
-                return Sampled(labels, True)
+                return Sampled(labels, True, error)
             if count <= 0:
-                return Sampled(labels, False)
+                return Sampled(labels, False, error)
             labels = self._label(labels, trials, count)
 
     def follow(self, labels: Labels, fit: Approximation, count: int) -> Labels:
         """Label a fit's successor states, most of all where the guide disagrees with it."""
         lookahead = self.rollouts.lookahead
-        others = [self.guide(labels.samples)] if lookahead.effort.probes else []
+        others = [self.guide(labels.samples)] if self.effort.trials > 1 else []
         return self._label(labels, self._try(lookahead.solver_for(fit), others, count), count)
 
     @property
     def _leaves(self) -> int:
         """That are labelled for each start."""
-        lookahead = self.rollouts.lookahead
-        return min(lookahead.effort.leaves, lookahead.readout.leaves)
+        return min(self.effort.leaves, self.rollouts.lookahead.readout.leaves)
 
     def _error(self, solver: ParametricSolver) -> float:
         if self.monitor is None:
@@ -101,7 +105,7 @@ class AdaptiveSampler:
 
     def _halves(self, fit: Approximation) -> list[Approximation]:
         """Two fits with half of the cuts each. They differ where cuts are few."""
-        if not self.rollouts.lookahead.effort.probes or fit.tangents is None:
+        if not self.effort.probes or fit.tangents is None:
             return []
         half = self.rollouts.rng.random(len(fit.tangents.cuts)) < 0.5
         is_first = np.arange(len(half)) == 0
@@ -112,9 +116,7 @@ class AdaptiveSampler:
     ) -> _Trials:
         """At enough starts for so many labels."""
         lookahead = self.rollouts.lookahead
-        starts = self.rollouts.trial_starts(
-            solver, 1 + lookahead.effort.trials * labels // self._leaves
-        )
+        starts = self.rollouts.trial_starts(solver, 1 + self.effort.trials * labels // self._leaves)
         plans, disagreement = lookahead.plan(solver, starts), np.zeros(len(starts))
         ranges, sizes = (
             move_ranges(lookahead.problem, plans.moves),

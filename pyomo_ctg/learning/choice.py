@@ -18,6 +18,7 @@ from pyomo_ctg.learning.validation import Validator
 from pyomo_ctg.multistage.model import StagedModel
 
 _MOST_FOR_A_NETWORK = 20  # arguments; with more, it needs far more labels than the QP takes
+_NETWORK_GAIN = 5.0  # its error is at least that of cuts over this
 _CHOICE_STATES = 80  # fresh ones, and others than those of the validation
 _CLEAR_MARGIN = 3.0  # standard errors; cuts that pass by more need no fresh states to confirm it
 
@@ -61,16 +62,19 @@ def choose(
     """
     tolerance = GOOD_ENOUGH if tolerance is None else tolerance
     enough, margin = max(tolerance, GOOD_ENOUGH), 0.0 if first.is_close else _CLEAR_MARGIN
-    if not others or validator.error(first.fit, standard_errors=margin) <= enough:
-        return Choice(first, {})
-    if (reference := validator.reference(rng, validator.affordable(_CHOICE_STATES))) is None:
-        return Choice(first, {})
-    fits, errors, last = {"cuts": first}, {"cuts": validator.error(first.fit, reference)}, first
-    if errors["cuts"] <= enough:
-        return Choice(first, {})
-    has_tensorflow = importlib.util.find_spec("tensorflow") is not None
-    for name in (name for name in others if name != "icnn" or has_tensorflow):
-        history.switch(f"try {name}", f"cuts are {errors['cuts']:.2%} off at fresh states")
+    reference = None
+    if others and validator.error(first.fit, standard_errors=margin) > enough:
+        reference = validator.reference(rng, validator.affordable(_CHOICE_STATES))
+    if reference is None or (error := validator.error(first.fit, reference)) <= enough:
+        return Choice(_finished(first, improve), {})
+    fits, errors, last, lacks_network = {"cuts": first}, {"cuts": error}, first, False
+    for name in others:
+        if name == "icnn" and error / _NETWORK_GAIN > max(tolerance, min(errors.values())):
+            continue  # it would be neither close enough nor the best
+        if name == "icnn" and importlib.util.find_spec("tensorflow") is None:
+            lacks_network = True
+            continue
+        history.switch(f"try {name}", f"cuts are {error:.2%} off at fresh states")
         if (found := improve(name, last.labels)) is not None:
             fits[name], errors[name], last = found, validator.error(found.fit, reference), found
     close = [name for name in fits if errors[name] <= tolerance]
@@ -81,10 +85,9 @@ def choose(
     )
     reason = "the fastest within the tolerance" if close else "the most accurate at fresh states"
     history.switch(f"keep {name}", f"it is {reason}")
-    chosen = dataclasses.replace(
-        fits[name],
-        labels=last.labels,
-        is_close=bool(close),
-        has_cheap_labels=first.has_cheap_labels,
-    )
-    return Choice(chosen, errors, lacks_network=not (close or has_tensorflow) and "icnn" in others)
+    chosen = dataclasses.replace(fits[name], labels=last.labels, is_close=bool(close))
+    return Choice(_finished(chosen, improve), errors, lacks_network and not close)
+
+
+def _finished(refined: Refined, improve: Callable[[str, Labels], Refined | None]) -> Refined:
+    return (improve("cuts", refined.labels) or refined) if refined.is_given_up else refined

@@ -44,10 +44,10 @@ def effort_for(work: float) -> Effort:
 _AMPLE = Effort(
     trials=4,
     leaves=1,
-    growth=0.2,
+    growth=0.3,
     rollout_steps=12,
     successor_trials=256,
-    most_cuts=5000,
+    most_cuts=20_000,
     most_for_a_network=16_000,
     sddp_paths=400,
     sddp_labels=25_000,

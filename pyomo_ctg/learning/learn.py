@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-import functools
+import dataclasses
 import os
 
 import numpy as np
@@ -16,7 +16,7 @@ from pyomo_ctg.learning.advice import advise
 from pyomo_ctg.learning.choice import Choice, choose, first_candidate, other_candidates
 from pyomo_ctg.learning.dataset import Labels
 from pyomo_ctg.learning.defaults import WORK
-from pyomo_ctg.learning.fit.base import FitContext
+from pyomo_ctg.learning.fit.base import FitContext, Fitter
 from pyomo_ctg.learning.fit.cuts import guiding_cuts
 from pyomo_ctg.learning.fit.fitters import fitter_for
 from pyomo_ctg.learning.fit.network.shape import Network
@@ -25,7 +25,7 @@ from pyomo_ctg.learning.history import History
 from pyomo_ctg.learning.lookahead import Lookahead
 from pyomo_ctg.learning.options import Options
 from pyomo_ctg.learning.oracles.oracle import Oracle
-from pyomo_ctg.learning.oracles.sources import LabelSource, cheap_oracle, sddp_source, tree_source
+from pyomo_ctg.learning.oracles.sources import LabelSource, sddp_source, tree_source
 from pyomo_ctg.learning.oracles.workers import Where, Workers
 from pyomo_ctg.learning.prior import TailPrior, stage_priors, with_quadratic
 from pyomo_ctg.learning.progress import Progress
@@ -192,8 +192,18 @@ def _learn(
     samples = source.tangents if fitter.keeps_tangents else Samples.empty(prior.size)
     if options.start_from is not None:
         samples += options.start_from.contents.samples
+    others = other_candidates(problem, prior, is_recursive=is_recursive) if is_auto else []
+
+    def sampler(own: Fitter, oracle: Oracle) -> AdaptiveSampler:
+        return AdaptiveSampler(rollouts, oracle, own.guide, own.effort, validator.monitor, history)
 
     # Sample, label and fit: at the given points, or round after round until it is time to stop.
+    stop = options.stop(
+        fitter.budget(WORK / tail.work),
+        has_tangents=prior.has_tangents,
+        is_recursive=is_recursive,
+        has_rival="qp" in others,
+    )
     if options.sampling is not None:
         points = _given_points(options.sampling, prior, rollouts)
         progress.begin("Labelling", len(points))
@@ -202,29 +212,21 @@ def _learn(
         refined = Refined(fitter.fit(labels), labels, is_close=False)
         recorded_error(fitter, refined.fit, labels, progress)
     else:
-        budget = fitter.budget(WORK / tail.work)
-        stop = options.stop(budget, has_tangents=prior.has_tangents, is_recursive=is_recursive)
-        sampler = AdaptiveSampler(rollouts, oracle, fitter.guide, validator.monitor, history)
-        cheaper = (
-            functools.partial(cheap_oracle, oracle, rollouts)
-            if options.allows_cheap_labels
-            else None
-        )
-        refined = refine(sampler, fitter, Labels(samples), stop, cheaper, progress)
+        refined = refine(sampler(fitter, oracle), fitter, Labels(samples), stop, progress)
 
     # If that falls short and the choice is ours, fit other surrogates to the same labels.
     def improve(name: str, labels: Labels) -> Refined | None:
+        if name == "cuts":  # they were given up too soon
+            to_the_end = dataclasses.replace(stop, rival=np.inf)
+            return refine(sampler(fitter, oracle), fitter, labels, to_the_end, progress)
         try:
             other = fitter_for(name)(context)
         except (ModelError, SolveError):
             return None  # it does not suit this model
         is_open = options.budget is None and options.sampling is None and other.labels_more
-        sampler = AdaptiveSampler(
-            rollouts, oracle.for_a_fit(), other.guide, validator.monitor, history
-        )
-        return extend(sampler, other, labels, other.budget(WORK / tail.work) * is_open, progress)
+        budget = other.budget(WORK / tail.work) * is_open
+        return extend(sampler(other, oracle.for_a_fit()), other, labels, budget, progress)
 
-    others = other_candidates(problem, prior, is_recursive=is_recursive) if is_auto else []
     choice = choose(refined, others, improve, validator, choice_rng, options.tolerance, history)
 
     # Validate at fresh states.
@@ -267,10 +269,9 @@ def _training(
 ) -> Training:
     refined, labels, sddp = choice.refined, choice.refined.labels, source.convergence
     earlier = Training() if options.start_from is None else options.start_from.training
-    method = "recursive" if sddp else "tree and recursive" if refined.has_cheap_labels else "tree"
     reason = "tolerance" if (sddp or refined).is_close else "budget"
     return Training(
-        method=method,
+        method="recursive" if sddp else "tree",
         stopped_by=reason if sddp or options.sampling is None else None,
         labels=earlier.labels + labels.spent + (sddp.labels if sddp else 0),
         failed_labels=earlier.failed_labels + labels.failed,

@@ -157,5 +157,11 @@ class Lookahead:
         )
         return plans[copies.ravel()]
 
+    def responses(self, solver: ParametricSolver, starts: np.ndarray) -> np.ndarray | None:
+        """For each start, the slopes of the move in a change of the cost-to-go's gradient."""
+        at_leaves = np.kron(self.readout.probabilities, np.eye(self.size))
+        before = self.readout.size - at_leaves.shape[1]
+        return solver.responses(starts, np.pad(at_leaves, ((0, 0), (before, 0))))
+
     def plan_with(self, tail: Approximation, starts: np.ndarray) -> Plans:
         return self.plan(self.solver_for(tail), starts)

@@ -94,14 +94,12 @@ class Options:
         return not (is_small or staged.convexity(self.steps).offenders)
 
     @property
-    def allows_cheap_labels(self) -> bool:
-        return self.method == "auto" and not self.budget and not self.solver
-
-    @property
     def sddp_budget(self) -> int | None:
         return None if self.budget is None else self.budget - _refining(self.budget)
 
-    def stop(self, default_budget: int, *, has_tangents: bool, is_recursive: bool) -> Stop:
+    def stop(
+        self, default_budget: int, *, has_tangents: bool, is_recursive: bool, has_rival: bool
+    ) -> Stop:
         """When the sampling ends. For SDDP the user's tolerance is a gap, and is used up."""
         tolerance = defaults.TOLERANCE if has_tangents else defaults.FITTED_TOLERANCE
         if self.tolerance is not None and not is_recursive:
@@ -113,7 +111,10 @@ class Options:
             )
         is_strict = self.tolerance is None and has_tangents
         least = defaults.LEAST_LABELS_BY_DEFAULT if is_strict else defaults.LEAST_LABELS
-        return Stop(tolerance, int(budget), least)
+        is_default = self.budget is None and (self.tolerance is None or is_recursive)
+        # Under a budget of the user's, the rival could not add labels of its own.
+        rival = max(tolerance, defaults.GOOD_ENOUGH) if has_rival and not self.budget else np.inf
+        return Stop(tolerance, int(budget), least, is_default, rival)
 
     def streams(self) -> list[np.random.Generator]:
         """For sampling, monitoring, validation and choosing, so that each has states of its own."""

@@ -3,32 +3,26 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_ctg.learning.adaptive import AdaptiveSampler, Sampled, Stop
+from pyomo_ctg.learning.adaptive import AdaptiveSampler, Stop
 from pyomo_ctg.learning.dataset import Labels
 from pyomo_ctg.learning.defaults import TOLERANCE
 from pyomo_ctg.learning.fit.base import Fitter
 from pyomo_ctg.learning.fit.pruning import prune
-from pyomo_ctg.learning.oracles.oracle import Oracle
 from pyomo_ctg.learning.progress import Progress
 from pyomo_ctg.surrogates.approximation import Approximation
 from pyomo_ctg.tolerances import SOLVER_ACCURACY
 
-_FIRST_PART = 3  # one part in so many of the budget shows whether the tree's labels will do
-_ROUGH = 3e-3  # a mean error above this is worth more cuts than the tree can pay for
-_CHEAP_LABELS = 16_000
-_WORTH_KEEPING = 0.8  # of the error before them
-_WORTH_DOUBLING = 5e-3  # cuts that are further off will lose to another surrogate anyway
+_FIRST_LABELS = 1500  # they show whether cuts will do
+_BEST_RATE = 0.5  # their error falls no faster than the labels to this power
+_USUAL_LABELS, _ROUGH = 5000, 1e-3  # by default, only cuts that are further off get more
 # What pruning may change in a move, as a multiple of the mean error that is there anyway.
-_ALLOWANCE, _POOL_ALLOWANCE = 0.5, 4.0  # cheap labels are a pool to choose from
+_ALLOWANCE, _POOL_ALLOWANCE = 0.5, 4.0  # labels beyond the usual are a pool to choose from
 _MOST_ALLOWED = 3.5e-3  # of an input's range
 _UNPROVEN = "the monitored states may all be far from where the plant comes to rest"
-
-CheapOracle = Callable[[Labels], Oracle | None]
 
 
 @dataclass(frozen=True)
@@ -36,21 +30,16 @@ class Refined:
     fit: Approximation
     labels: Labels
     is_close: bool
-    has_cheap_labels: bool = False
+    is_given_up: bool = False  # cuts that have had neither their budget nor a pruning
 
 
 def refine(
-    sampler: AdaptiveSampler,
-    fitter: Fitter,
-    labels: Labels,
-    stop: Stop,
-    cheap_oracle: CheapOracle | None,
-    progress: Progress,
+    sampler: AdaptiveSampler, fitter: Fitter, labels: Labels, stop: Stop, progress: Progress
 ) -> Refined:
-    """Sample, label and fit until ``stop``. ``cheap_oracle`` may offer labels from SDDP."""
-    progress.begin("Labelling", stop.budget)
+    """Sample, label and fit until ``stop``."""
     if fitter.keeps_tangents:
-        return _refine_tangents(sampler, fitter, labels, stop, cheap_oracle, progress)
+        return _refine_tangents(sampler, fitter, labels, stop, progress)
+    progress.begin("Labelling", stop.budget)
     # The guide steers the first part of the sampling, but it is the fit that must be close.
     guided = dataclasses.replace(stop, budget=-(-stop.budget // fitter.guided_parts))
     labels = sampler.run(labels, guided).labels.checked()
@@ -97,53 +86,29 @@ def extend(
 
 
 def _refine_tangents(
-    sampler: AdaptiveSampler,
-    fitter: Fitter,
-    labels: Labels,
-    stop: Stop,
-    cheap_oracle: CheapOracle | None,
-    progress: Progress,
+    sampler: AdaptiveSampler, fitter: Fitter, labels: Labels, stop: Stop, progress: Progress
 ) -> Refined:
-    """If the first part of the budget leaves the cuts rough, try cheap labels before the rest."""
-
-    def error_of(labels: Labels) -> float:
-        return fitter.context.error(fitter.guide(labels.samples))
-
-    first = min(max(stop.budget // _FIRST_PART, stop.least), stop.budget)
-    found, is_cheap = sampler.run(labels, dataclasses.replace(stop, budget=first)), False
-    error = np.inf if found.is_close else error_of(found.labels)
-    if cheap_oracle and _ROUGH < error < np.inf and (oracle := cheap_oracle(found.labels)):
-        # They cost a thousandth as much and are bounds too, but mislead where they are loose.
-        reason = f"the tree's labels leave an error of {error:.2%}"
-        progress.history.switch("take cheap labels from the recursive method", reason)
-        cheap = dataclasses.replace(sampler, oracle=oracle)
-        labels = _with_cheap_labels(cheap, found.labels, stop.tolerance, progress)
-        after = error_of(labels)
-        if is_cheap := after <= max(_WORTH_KEEPING * error, stop.tolerance):
-            if stop.tolerance < after <= _WORTH_DOUBLING:
-                labels = _with_cheap_labels(cheap, labels, stop.tolerance, progress)
-                after = error_of(labels)
-            found, error = Sampled(labels, after <= stop.tolerance), after
-        else:
-            reason = f"the cheap ones leave an error of {after:.2%}"
-            progress.history.switch("go back to the tree's labels", reason)
-            progress.begin("Labelling", stop.budget - found.labels.spent)
-    if not (found.is_close or is_cheap):
-        found = sampler.run(found.labels, stop)
-        error = error_of(found.labels)
+    """Give up early if cuts are hopeless, and go on for long if they are nearly good enough."""
+    usual = min(stop.budget, _USUAL_LABELS) if stop.is_default else stop.budget
+    progress.begin("Labelling", max(usual - labels.spent, 0))
+    first = min(_FIRST_LABELS, usual) if stop.rival < np.inf else usual
+    found = sampler.run(labels, dataclasses.replace(stop, budget=first))
+    if not found.is_close and first < usual:
+        if stop.rival < found.error * (first / stop.budget) ** _BEST_RATE < np.inf:
+            return Refined(fitter.fit(found.labels.checked()), found.labels, False, True)
+        found = sampler.run(found.labels, dataclasses.replace(stop, budget=usual))
+    if not found.is_close and usual < stop.budget and _ROUGH < found.error < np.inf:
+        progress.history.switch("take more labels", f"the error is still {found.error:.2%}")
+        progress.begin("Refining", stop.budget - usual)
+        more = sampler.run(found.labels, Stop(_ROUGH, stop.budget, 0))
+        found = dataclasses.replace(more, is_close=False)
 
     labels = found.labels.checked()
-    allowed = min((_POOL_ALLOWANCE if is_cheap else _ALLOWANCE) * error, _MOST_ALLOWED)
-    if found.is_close or error == np.inf:
+    allowance = _POOL_ALLOWANCE if labels.spent > usual else _ALLOWANCE
+    allowed = min(allowance * found.error, _MOST_ALLOWED)
+    if found.is_close or found.error == np.inf:
         allowed = stop.tolerance / 2
     progress.show("Fitting")
     fit = prune(fitter.fit(labels), labels.samples, sampler.rollouts, max(allowed, SOLVER_ACCURACY))
     recorded_error(fitter, fit, labels, progress)
-    return Refined(fit, labels, found.is_close, is_cheap)
-
-
-def _with_cheap_labels(
-    sampler: AdaptiveSampler, labels: Labels, tolerance: float, progress: Progress
-) -> Labels:
-    progress.begin("Refining", _CHEAP_LABELS)
-    return sampler.run(labels, Stop(tolerance, labels.spent + _CHEAP_LABELS, 0)).labels
+    return Refined(fit, labels, found.is_close)

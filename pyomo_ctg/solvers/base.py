@@ -73,6 +73,14 @@ class ParametricSolver(ABC):
         """A quicker way than ``solve`` for row after row, if there is one."""
         return None
 
+    def responses(self, arguments: np.ndarray, prices: np.ndarray) -> np.ndarray | None:
+        """The slope of each move in the weight of a further cost, ``prices[k] @ outputs``.
+
+        It is by row of ``arguments``, move and ``k``, and NaN where there is no optimum. A solver
+        that cannot tell returns None.
+        """
+        return None
+
     def step_many(self, arguments: np.ndarray, moves: np.ndarray) -> np.ndarray | None:
         """The status of ``step`` for each row, found on all cores. None if there is no ``step``."""
         return None

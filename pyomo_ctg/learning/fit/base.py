@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from pyomo_ctg.learning.dataset import Labels
+from pyomo_ctg.learning.defaults import Effort
 from pyomo_ctg.learning.prior import TailPrior
 from pyomo_ctg.learning.rollouts import Rollouts
 from pyomo_ctg.programs.program import Program
@@ -44,6 +45,11 @@ class Fitter(ABC):
 
     def __init__(self, context: FitContext) -> None:
         self.context, self.prior = context, context.prior
+
+    @property
+    def effort(self) -> Effort:
+        """Of the sampling."""
+        return self.context.rollouts.lookahead.effort
 
     @abstractmethod
     def budget(self, affordable: float) -> int:

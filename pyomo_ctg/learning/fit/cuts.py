@@ -31,8 +31,7 @@ class TangentFitter(Fitter):
     keeps_tangents = True
 
     def budget(self, affordable: float) -> int:
-        most = self.context.rollouts.lookahead.effort.most_cuts
-        return int(np.clip(affordable, LEAST_BUDGET, most))
+        return int(np.clip(affordable, LEAST_BUDGET, self.effort.most_cuts))
 
     def guide(self, samples: Samples) -> Approximation:
         return fit_tangents(self.prior, samples, feasibility=False)

@@ -63,7 +63,14 @@ def _penalty_shares(prior: TailPrior, cuts: Cuts, own: Samples, least: Cuts) -> 
     )
     probes = np.column_stack([own.points, np.ones(len(own))]).T
     margin = _OVERSHOOT * np.abs(own.costs)
-    overshoots = np.array([np.any(row @ probes > ceilings + margin) for row in rest])
+    # A true tangent that has no share can overshoot only where a limit breaks.
+    has_share, is_broken = shares.slopes.any(axis=1), least(own.points) > 0
+    everywhere, where_broken = (
+        (probes, ceilings + margin),
+        (probes[:, is_broken], (ceilings + margin)[is_broken]),
+    )
+    checks = (everywhere if is_shared else where_broken for is_shared in has_share)
+    overshoots = np.array([np.any(row @ at > highest) for row, (at, highest) in zip(rest, checks)])
     floor = ceilings.min() if prior.floor is None else prior.floor
     return Cuts(
         np.where(overshoots[:, None], cuts.slopes / penalty, shares.slopes),

@@ -36,12 +36,6 @@ class Oracle:
         self.share = 1.0 if every_violation or specs.cost.work < _SMALL_TREE else _FEW
         self._search = Multistart(specs.cost, workers, prior.penalty)
 
-    def with_specs(self, specs: TailSpecs) -> Oracle:
-        """The same oracle, with other solves behind its labels."""
-        other = Oracle(self.prior, specs, self.workers, every_violation=False)
-        other.share = self.share
-        return other
-
     def for_a_fit(self) -> Oracle:
         """The same oracle, with every least violation, as a fit that is not cuts needs."""
         other = copy.copy(self)

@@ -7,25 +7,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_ctg.errors import InfeasibleError
-from pyomo_ctg.learning.dataset import Labels
 from pyomo_ctg.learning.defaults import LP_GAP, SDDP_GAP
 from pyomo_ctg.learning.fit.tangents import fit_tangents
-from pyomo_ctg.learning.oracles.oracle import Oracle
 from pyomo_ctg.learning.oracles.sddp import SDDP, Convergence
 from pyomo_ctg.learning.oracles.spec import TailSpecs
 from pyomo_ctg.learning.oracles.tree import tree_specs
 from pyomo_ctg.learning.oracles.workers import Workers
-from pyomo_ctg.learning.prior import TailPrior, stage_priors
+from pyomo_ctg.learning.prior import TailPrior
 from pyomo_ctg.learning.progress import Progress
-from pyomo_ctg.learning.queries import Queries
 from pyomo_ctg.learning.rollouts import Rollouts
 from pyomo_ctg.surrogates.record import Samples
 
 _STARTS, _SUCCESSORS, _SPREAD = 32, 12, 4  # for a few typical points of the tail
-_MOST_ARGUMENTS = 6  # with more, no number of cuts is enough
-_CHEAP_GAP, _CHEAP_LABELS_PER_STAGE = 1e-3, 4000
-_SHORTFALL, _AGREEING = 3e-3, 0.99  # by which, and how many, cheap labels must match the tree's
 
 
 @dataclass(frozen=True)
@@ -67,35 +60,3 @@ def sddp_source(
     reason = "the gap is within the tolerance" if convergence.is_close else "its budget is spent"
     progress.history.switch("end the recursion and label the first step alone", reason)
     return LabelSource(sddp.specs(cut), sddp.samples[cut], convergence)
-
-
-def cheap_oracle(exact: Oracle, rollouts: Rollouts, labels: Labels) -> Oracle | None:
-    """An oracle from SDDP, if it is quick to make and its labels match the tree's."""
-    lookahead, solved = rollouts.lookahead, labels.samples.solved
-    problem = lookahead.problem
-    is_convex = not (problem.convexity(0).offenders or problem.convexity(1).offenders)
-    if not (
-        is_convex and lookahead.effort.probes and lookahead.size <= _MOST_ARGUMENTS and len(solved)
-    ):
-        return None
-    sddp = SDDP(
-        problem,
-        stage_priors(problem, rollouts.starts, 1),
-        rollouts.starts,
-        rollouts.rng,
-        exact.workers,
-    )
-    if not sddp.effort.probes:
-        return None
-    try:
-        sddp.run(_CHEAP_GAP, _CHEAP_LABELS_PER_STAGE * problem.horizon)
-    except InfeasibleError:
-        return None
-    specs = sddp.specs(lookahead.stop)
-    shortfalls = np.abs(
-        solved.costs - exact.workers.run(specs.cost, Queries.at(solved.points)).costs
-    )
-    sizes = np.abs(solved.costs) + np.median(np.abs(solved.costs))
-    if np.mean(shortfalls <= _SHORTFALL * sizes) < _AGREEING:
-        return None
-    return exact.with_specs(specs)

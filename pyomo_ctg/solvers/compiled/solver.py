@@ -16,7 +16,7 @@ from pyomo_ctg.solvers.compiled.law import find_law, no_law
 from pyomo_ctg.solvers.compiled.layout import Ranges, Scaling, packed
 from pyomo_ctg.solvers.compiled.reduction import reduce
 from pyomo_ctg.solvers.compiled.status import OUTSIDE_REGION
-from pyomo_ctg.solvers.compiled.workspace import Scratch, new_pool, new_scratch
+from pyomo_ctg.solvers.compiled.workspace import Pool, Scratch, new_pool, new_scratch
 from pyomo_ctg.solvers.convex.matrix import MatrixSolver
 from pyomo_ctg.solvers.parametric import Parametric, Use
 from pyomo_ctg.solvers.scaling import Scaled, scale
@@ -103,6 +103,21 @@ class CompiledSolver(KernelSolver):
             if own.step(row, move) <= OUTSIDE_REGION:
                 own.report(report)
         return Solutions(*self._unscaled(reports))
+
+    def responses(self, arguments: np.ndarray, prices: np.ndarray) -> np.ndarray | None:
+        """From the last model of the cost, along the rows that the step held."""
+        if (own := self._own) is None:
+            return None
+        slopes = self._outputs[:, : self._qp.unknowns]
+        both = np.vstack([slopes[: self._moves], prices @ slopes / self._cost_unit]).T
+        found = np.full((len(arguments), self._moves, len(prices)), np.nan)
+        working, move = cast(Pool, own.records["pool"]).working, np.empty(self._moves)
+        for row, response in zip(np.array(arguments, dtype=float), found):
+            if own.step(row, move) <= OUTSIDE_REGION:
+                whitened, normals = working.whiten @ both, working.basis[: working.size[0]]
+                free = whitened - normals.T @ (normals @ whitened)
+                response[:] = -free[:, : self._moves].T @ free[:, self._moves :]
+        return found
 
     def _unscaled(self, reports: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The cost, outputs and gradient from one ``kernel.report``, or from a row of them each."""

@@ -20,7 +20,7 @@ from pyomo_ctg.solvers.compiled.jit import (
     unpin,
 )
 from pyomo_ctg.solvers.compiled.kernel import check_arguments
-from pyomo_ctg.solvers.compiled.settings import MOST, TOLERANCE
+from pyomo_ctg.solvers.compiled.settings import TOLERANCE
 from pyomo_ctg.solvers.compiled.status import (
     INACCURATE,
     INFEASIBLE,
@@ -88,7 +88,7 @@ def step(address: int, x: np.ndarray, move: np.ndarray) -> int:
         return NOT_FINITE
     _start(plan, work, x)
     _centre(plan, work)
-    for iteration in range(MOST.interior_iterations):
+    for iteration in range(plan.iterations):
         _predict(plan, work)
         _find_step(plan, work)
         work.iterations[0] = iteration + 1

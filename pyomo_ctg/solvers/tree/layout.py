@@ -11,6 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_ctg.solvers.compiled.settings import MOST
+
 GROUP = 4  # rows of a Hessian that are multiplied at once, so a buffer has room for three more
 SCATTERED = -1
 
@@ -70,6 +72,7 @@ class TreePlan(NamedTuple):
     lanes: int
     states: int  # one, or one for each lane
     stride: int  # from one row of a Hessian to the next
+    iterations: int = MOST.interior_iterations  # the most that a step may take
 
 
 class Workspace(NamedTuple):

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 from collections.abc import Callable
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy import sparse
@@ -44,6 +45,13 @@ def obstacle(problem: ParametricTree) -> str | None:
     if max(len(copies.piece.symbols) for copies in tree.copies) > _LARGEST_STEP:
         return f"one step has more than {_LARGEST_STEP:,} variables"
     return None
+
+
+class _Reader(NamedTuple):
+    """All outputs but the violation are ``matrix @ points[entries]`` of a lane."""
+
+    matrix: np.ndarray
+    entries: np.ndarray
 
 
 class TreeSolver(KernelSolver):
@@ -87,8 +95,10 @@ class TreeSolver(KernelSolver):
         self.work = _work(self._plan, 1.0 if self._is_filled else schedule.fill)
         self._bind()
 
-    def _reader_for(self, schedule: Schedule) -> sparse.csr_matrix:
-        return sparse.vstack([*map(schedule.reader, self._projections)], "csr")
+    def _reader_for(self, schedule: Schedule) -> _Reader:
+        whole = sparse.vstack([*map(schedule.reader, self._projections)], "csr")
+        entries = np.unique(whole.indices)
+        return _Reader(np.insert(whole[:, entries].toarray(), self._violation_at, 0, 0), entries)
 
     @classmethod
     def accept(cls, problem: Parametric) -> TreeSolver | None:
@@ -103,8 +113,7 @@ class TreeSolver(KernelSolver):
         return self._make_general()
 
     def minimising_output(self) -> TreeSolver:
-        least = object.__new__(TreeSolver)
-        vars(least).update(vars(self))
+        least = copy.copy(self)
         for cached in ("_general", "_across_states"):
             vars(least).pop(cached, None)
         general = functools.partial(_minimising_output, self._make_general)
@@ -128,22 +137,22 @@ class TreeSolver(KernelSolver):
         found = self._lanes(self._plan, cast(Workspace, own.records["work"]), self._reader, 1)
         return float(found.costs[0]), found.outputs[0], found.gradients[0]
 
-    def _lanes(
-        self, plan: TreePlan, work: Workspace, reader: sparse.csr_matrix, count: int
-    ) -> Solutions:
+    def _lanes(self, plan: TreePlan, work: Workspace, reader: _Reader, count: int) -> Solutions:
         """What the first ``count`` lanes hold after a step."""
         points, steps, totals = (
             own.reshape(-1, LANES)[:, :count] for own in (work.points, work.steps, work.totals)
         )
         first = plan.blocks.points[0] + plan.blocks.decisions[0]
+        outputs = reader.matrix @ points[reader.entries]
+        outputs[self._violation_at] = totals[VIOLATION]
         return Solutions(
             self._cost_unit * totals[COST],
-            np.insert(reader @ points, self._violation_at, totals[VIOLATION], axis=0).T,
+            outputs.T,
             self._gradient_units * steps[first : first + self._arguments].T,
         )
 
     @functools.cached_property
-    def _across_states(self) -> tuple[TreePlan, sparse.csr_matrix]:
+    def _across_states(self) -> tuple[TreePlan, _Reader]:
         schedule = self._schedule(LANES, LANES)
         return schedule.plan, self._reader_for(schedule)
 
@@ -154,7 +163,7 @@ class TreeSolver(KernelSolver):
         records, count = self._records_of(plan), len(arguments)
         if (step := jit.bind_step(kernel.step, tuple(records.values()))) is None:
             return None
-        work, shapes = cast(Workspace, records["work"]), ((), (reader.shape[0] + 1,))
+        work, shapes = cast(Workspace, records["work"]), ((), (len(reader.matrix),))
         found = [np.full((count, *shape), np.nan) for shape in (*shapes, (self._arguments,))]
         for first in range(0, count, LANES):
             rows = np.array(arguments[first : first + LANES], dtype=float)

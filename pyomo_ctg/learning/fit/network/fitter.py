@@ -43,7 +43,7 @@ class NetworkFitter(GuidedByCuts):
     def budget(self, affordable: float) -> int:
         if not self.prior.has_tangents:
             return REGRESSED
-        most = self.context.rollouts.lookahead.effort.most_for_a_network
+        most = self.effort.most_for_a_network
         most = int(np.clip(_LABELS_PER_ARGUMENT * self.prior.size, _FEW_LABELS, most))
         return int(np.clip(_MINUTES * affordable, LEAST_BUDGET, most))
 
@@ -64,7 +64,9 @@ class NetworkFitter(GuidedByCuts):
             prior = dataclasses.replace(prior, quadratic=quadratic)
         sensitivity = None
         if prior.has_tangents and network.gradients:
-            sensitivity = move_sensitivity(rollouts, draft or self.guide(samples), labels)
+            smooth = draft if network.activation == "squared_relu" else None
+            smooth = smooth or Approximation.quadratic_alone(prior.quadratic)
+            sensitivity = move_sensitivity(rollouts, smooth, labels)
         targets = dataclasses.replace(
             _targets(prior, solved, network),
             sensitivity=sensitivity,

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import dataclasses
+from typing import cast
 
 import numpy as np
 
 from pyomo_ctg.errors import ModelError
 from pyomo_ctg.learning.dataset import Labels
-from pyomo_ctg.learning.defaults import GOOD_ENOUGH, LEAST_BUDGET
+from pyomo_ctg.learning.defaults import GOOD_ENOUGH, LEAST_BUDGET, Effort
 from pyomo_ctg.learning.fit.base import FitContext, Fitter
 from pyomo_ctg.learning.fit.cuts import REGRESSED
 from pyomo_ctg.learning.fit.qp.inner import duals_at
@@ -30,16 +31,15 @@ from pyomo_ctg.surrogates.record import Samples
 from pyomo_ctg.tolerances import SAME_VALUE
 
 _SUCCESSORS, _SPREAD = 400, 100  # at which it is seen which limits come near to binding
-_MINUTES = 4  # of labelling on one core, at the most
-_LABELS_PER_ARGUMENT, _FEW_LABELS, _MANY_LABELS = 150, 1000, 4000
-_STEPS_PER_LABEL, _LEAST_STEPS, _MOST_STEPS = 2, 500, 3000  # of Adam
-_DRAFT = 0.3  # of those steps, and of the probes
+_MINUTES = 6  # of labelling on one core, at the most
+_LABELS_PER_STATE, _FEW_LABELS, _MANY_LABELS = 1000, 1000, 12_000
+_STEPS_PER_LABEL, _LEAST_STEPS, _MOST_STEPS = 3, 500, 10_000  # of Adam
+_MOST_WORK = 4e9  # steps times the square of the rows: about three minutes
+_PART = 0.1  # of those steps, for a draft and for each round of pruning
 _UNSEEN = 8  # one label in so many is kept out of training, to tell when pruning must stop
 _EXACT = 1e-4  # an untrained QP with a smaller error in the move is left as it is
 _CLEARLY = 0.5  # of the untrained QP's error at the labels: a few monitored states may miss that
 _USUAL_GRADIENT_ERROR = 1.0  # of a typical gradient
-_MOST_PROBES = 18_000  # each takes two steps with a QP that is not yet pruned, which is slow
-_MOST_PROBED_ROWS = 800  # with more, the probes would take longer than the labels did
 _TYPICAL = 90  # percentile: a few samples at a kink must not set the scale
 
 
@@ -79,8 +79,15 @@ class QPFitter(Fitter):
     def budget(self, affordable: float) -> int:
         if not (self.prior.is_convex or self.prior.is_priced):
             return REGRESSED
-        wanted = np.clip(_LABELS_PER_ARGUMENT * self.prior.size, _FEW_LABELS, _MANY_LABELS)
+        # Without branches the start is exact, and labels only find where the limits cannot hold.
+        states = self.prior.size - self._parameters
+        wanted = np.clip(_LABELS_PER_STATE * states * self._is_branched, _FEW_LABELS, _MANY_LABELS)
         return int(np.clip(_MINUTES * affordable, LEAST_BUDGET, wanted))
+
+    @property
+    def effort(self) -> Effort:
+        """The guide learns nothing from a round, and a step with it costs much of a label."""
+        return dataclasses.replace(super().effort, trials=1, growth=3.0)
 
     def guide(self, samples: Samples) -> Approximation:
         return self._with(self._start, samples)
@@ -104,20 +111,18 @@ class QPFitter(Fitter):
             self.prior, samples.solved
         )[1].any():
             return stiff
-        share = 1.0 if is_final else _DRAFT
-        probes = share * _MOST_PROBES if len(self._start.bias) <= _MOST_PROBED_ROWS else 0
-        sensitivity = move_sensitivity(self.context.rollouts, guide, labels, probes)
+        sensitivity = move_sensitivity(self.context.rollouts, guide, labels)
         units = _Units.of(samples.solved, self.prior.size - self._parameters)
         targets = units.targets(self.prior, samples.solved, sensitivity)
         targets = _without_conflicts(targets, units.scaled(self._start))
-        steps = int(np.clip(_STEPS_PER_LABEL * len(targets), _LEAST_STEPS, _MOST_STEPS))
+        draft = cast(QP, guide.value)  # which may have kept only the stiff rows
+        qp = units.scaled(draft if len(draft.bias) == len(self._start.bias) else self._start)
+        part = _steps(qp, len(targets), _PART)
         if is_final and len(targets) >= _FEW_LABELS:
             is_unseen = np.arange(len(targets)) % _UNSEEN == 0
-            qp = train(units.scaled(self._start), targets[~is_unseen], steps, rng)
-            qp = pruned(qp, targets[~is_unseen], targets[is_unseen], self._kept, steps // 2, rng)
-            qp = train(qp, targets, steps // 2, rng)
-        else:
-            qp = train(units.scaled(self._start), targets, int(share * steps), rng)
+            qp = train(qp, targets[~is_unseen], part, rng)
+            qp = pruned(qp, targets[~is_unseen], targets[is_unseen], self._kept, part, rng)
+        qp = train(qp, targets, _steps(qp, len(targets)) if is_final else part, rng)
         # A few monitored states can mislead, as where an LP has a tie, so the labels must agree.
         ours, theirs = targets.error(qp), targets.error(units.scaled(self._stiff))
         if ours >= theirs:
@@ -126,6 +131,11 @@ class QPFitter(Fitter):
         if ours < _CLEARLY * theirs and error(trained) <= GOOD_ENOUGH:
             return trained
         return min(trained, stiff, key=error)
+
+
+def _steps(qp: QP, labels: int, share: float = 1.0) -> int:
+    most = min(_STEPS_PER_LABEL * labels, _MOST_STEPS, _MOST_WORK / len(qp.bias) ** 2)
+    return max(int(share * most), _LEAST_STEPS)
 
 
 def _without_conflicts(targets: QPTargets, start: QP) -> QPTargets:

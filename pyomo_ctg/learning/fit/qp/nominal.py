@@ -64,7 +64,8 @@ def nominal_tail(problem: StagedModel, cut: int, points: np.ndarray) -> NominalT
     curvatures = np.where(
         is_flat, _LEAST_CURVATURE * (slope or curvatures.max(initial=0) or 1.0), curvatures
     )
-    whiten = directions / np.sqrt(curvatures)
+    # The symmetric root keeps each entry of z near one decision, so a sparse plant stays sparse.
+    whiten = directions / np.sqrt(curvatures) @ directions.T
     limits, drift = Inequalities.of(program).matrix, whiten.T @ cost[:count, count:]
     rows = (
         limits

@@ -12,7 +12,7 @@ from pyomo_ctg.tolerances import SOLVER_ACCURACY
 _STIFF = 30.0  # a hinge of this weight gives way by a thousandth of the gradient on it
 _SOFT = 1.5
 _MARGIN = 0.3  # of a limit's usual distance: the soft row stands for the spread of the branches
-_MOST_LIMITS = 640  # the work of a training step grows with their square
+_MOST_LIMITS = 1000  # the work of a training step grows with their square
 
 
 def untrained(

@@ -18,12 +18,12 @@ from pyomo_ctg.surrogates.qp import QP
 from pyomo_ctg.tolerances import TINY
 
 _BATCH = 64
-_POWER = 0.6  # of the squared error: less than one, or a few steep samples would drown the rest
-_SMOOTH = 1e-5  # below this squared error, the loss is as smooth as a square
+_POWER = 0.5  # of the squared error: less than one, or a few steep samples would drown the rest
+_SMOOTH = 1e-8  # below this squared error, the loss is as smooth as a square
 _ISOTROPIC = 0.03  # how much a gradient's error counts in directions that do not shift the move
 _VALUE_WEIGHT, _SMOOTH_VALUE = 0.01, 1e-4
 # Adam's step, as a share of the usual size of each kind of number.
-_SLOPE_RATE, _COUPLING_RATE, _BIAS_RATE, _WEIGHT_RATE = 7e-3, 1.5e-2, 2e-2, 2e-2
+_SLOPE_RATE, _COUPLING_RATE, _BIAS_RATE, _WEIGHT_RATE = 0.01, 0.02, 0.01, 0.03
 _LEAST_SIZE = 0.3  # of the median row's slope, so that a flat row can still be moved
 
 
@@ -65,6 +65,20 @@ def _lengths(rows: np.ndarray) -> np.ndarray:
     return np.linalg.norm(rows, axis=1)
 
 
+def _nearness(rows: np.ndarray) -> np.ndarray:
+    """Rows of length one, which are large in the columns that similar rows read.
+
+    In a large plant a limit depends on few states. If training moved all of its entries alike, the
+    others would only gather noise.
+    """
+
+    def shares(squares: np.ndarray) -> np.ndarray:
+        return (squares + TINY) / np.sum(squares + TINY, axis=1, keepdims=True)
+
+    own = shares(rows**2)
+    return np.sqrt(shares(own @ (own.T @ own)))
+
+
 def train(start: QP, targets: QPTargets, steps: int, rng: np.random.Generator) -> QP:
     rows, points, is_decided = _Rows(start), targets.points, targets.is_decided[0]
     duals = duals_at(start.coupling, points @ start.slopes.T + start.bias)
@@ -73,9 +87,9 @@ def train(start: QP, targets: QPTargets, steps: int, rng: np.random.Generator) -
     # A turn of a row acts through z, which is huge where a price acts on a flat cost.
     reach = max(float(np.mean(_lengths(duals @ start.coupling))), float(np.median(sizes)), TINY)
     rates = [
-        _SLOPE_RATE * np.outer(sizes, points.any(axis=0)) / np.sqrt(start.size),
+        _SLOPE_RATE * np.outer(sizes, points.any(axis=0)) * _nearness(rows.slopes),
         _BIAS_RATE * sizes,
-        _COUPLING_RATE * np.minimum(sizes / reach, 1)[:, None] / np.sqrt(start.coupling.shape[1]),
+        _COUPLING_RATE * np.minimum(sizes / reach, 1)[:, None] * _nearness(rows.coupling),
         _WEIGHT_RATE,
     ]
     adam = Adam([rows.slopes, rows.bias, rows.coupling, rows.logarithms], rates)
