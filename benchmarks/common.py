@@ -11,6 +11,7 @@ import pandas as pd
 from family import SHAPES, random_plant
 
 import pyomo_ctg as ctg
+from pyomo_ctg.cases.tank_ring import ring_data
 from pyomo_ctg.evaluation.comparison import fresh_starts
 from pyomo_ctg.learning.metrics import move_errors, move_ranges
 from pyomo_ctg.multistage.tree import first_moves, spans_of
@@ -28,6 +29,13 @@ PROBLEMS = {
 PLANTS = [name for name in PROBLEMS if name != "huge-ring"]
 FAMILY = {f"random-{name}": functools.partial(random_plant, name) for name in SHAPES}
 PROBLEMS |= FAMILY
+
+
+def plant_data(name):
+    """The matrices of a plant, for the rivals that are written without Pyomo."""
+    if name in RINGS:
+        return ring_data(RINGS[name])
+    return ctg.cases.data(name) if name in ctg.cases.CASES else None
 
 
 def references(name):

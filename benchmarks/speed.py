@@ -1,6 +1,7 @@
 """The step, from Python and as exported C, beside the full tree and the tools one might pick."""
 
 import argparse
+import itertools
 import time
 import warnings
 
@@ -9,9 +10,9 @@ from alternatives import multistage_mpc, nominal_mpc
 from common import (
     PLANTS,
     PROBLEMS,
-    RINGS,
     one_step,
     percent_errors,
+    plant_data,
     publish,
     references,
     saved,
@@ -22,13 +23,8 @@ from common import (
 from native import exported, generated
 
 import pyomo_ctg as ctg
-from pyomo_ctg.cases.tank_ring import ring_data
 
-
-def plant_data(name):
-    if name in RINGS:
-        return ring_data(RINGS[name])
-    return ctg.cases.data(name) if name in ctg.cases.CASES else None
+_NO_ERROR = 1e-3  # percent; the reference moves are no better
 
 
 def do_mpc(name, plant):
@@ -43,6 +39,23 @@ def do_mpc(name, plant):
     return seconds, 100 * gaps.max(axis=1).mean()
 
 
+def tree_solver(name, problem, errors):
+    """To its tolerance, and stopped at the first iteration that is as accurate as each of ours."""
+    try:
+        exact = ctg.Controller(ctg.tree_model(problem), "tree")
+    except ctg.ModelError:
+        return {}
+    found = {"full tree, tree solver": taking_one_vector(exact)}
+    for kind, error in errors.items():
+        for count in itertools.count(1):
+            rough = exact.core.solver.stopped_after(count)
+            if percent_errors(name, problem, rough)[0].mean() <= max(error, _NO_ERROR):
+                print(f"The tree solver is as accurate as {kind} after {count} iterations.")
+                found[f"tree solver as accurate as {kind}"] = rough
+                break
+    return found
+
+
 def measure(name, options):
     problem, plant, fast = PROBLEMS[name](), plant_data(name), {}
     states, _, is_feasible = references(name)
@@ -54,7 +67,9 @@ def measure(name, options):
     if plant is not None:
         fast["nominal MPC, DAQP"] = nominal_mpc(plant)
     slow = {f"full tree, {solver}": solve for solver, solve in tree_solvers(problem).items()}
-    times = side_by_side(slow, fast, states[: len(states) // 6 + 2], list(states))
+    ours = {k: percent_errors(name, problem, fast[k])[0].mean() for k in options.surrogates}
+    structured = tree_solver(name, problem, ours)
+    times = side_by_side(slow | structured, fast, states[: len(states) // 6 + 2], list(states))
     fastest = min(np.median(times[key]) for key in slow)
     if options.cvxpygen and plant is not None:
         rival = {"nominal MPC, cvxpygen": generated(plant)}
@@ -64,12 +79,14 @@ def measure(name, options):
     if options.do_mpc and plant is not None:
         times["full tree, do-mpc"], errors["full tree, do-mpc"] = do_mpc(name, plant)
     for key, seconds in times.items():
+        equal = times.get(f"tree solver as accurate as {key.removesuffix(' in C')}", np.nan)
         yield {
             "plant": name,
             "controller": key,
             "median us": 1e6 * np.median(seconds),
             "worst us": 1e6 * seconds.max(),
-            "speed-up": round(fastest / np.median(seconds), 2),
+            "over the tree solver": np.median(equal) / np.median(seconds),
+            "over a general one": round(fastest / np.median(seconds), 2),
             "mean error %": errors.get(key),
             "kB": getattr(fast.get(key), "bytes", np.nan) / 1000,
         }

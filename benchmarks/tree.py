@@ -1,4 +1,4 @@
-"""The structured solver of the full tree, cold and on one core, beside PIQP and Clarabel."""
+"""The structured solver of the full tree, cold and on one core, beside PIQP, Clarabel and HPIPM."""
 
 import argparse
 
@@ -6,12 +6,14 @@ import numpy as np
 from common import (
     PROBLEMS,
     percent_errors,
+    plant_data,
     publish,
     references,
     side_by_side,
     taking_one_vector,
     tree_solvers,
 )
+from hpipm import Hpipm
 from native import exported
 
 import pyomo_ctg as ctg
@@ -25,7 +27,8 @@ def measure(name):
     controller, count = ctg.Controller(ctg.tree_model(problem), "tree"), len(problem.state_names)
     ours = {"tree": taking_one_vector(controller), "tree in C": exported(controller)}
     general = tree_solvers(problem)
-    times = side_by_side(general | ours, {}, states[:STATES], [])
+    rivals = {"hpipm": Hpipm(plant)} if (plant := plant_data(name)) else {}
+    times = side_by_side(general | rivals | ours, {}, states[:STATES], [])
     errors = np.concatenate(percent_errors(name, problem, ours["tree"]))
     steps = [controller.solve(x[:count], x[count:]) for x in states]
     return {
@@ -36,6 +39,9 @@ def measure(name):
         "handed over": sum(step.status != "optimal" for step in steps),
         "mean error %": errors.mean(),
         "max error %": errors.max(),
+        **{
+            f"{k} max error %": percent_errors(name, problem, r)[0].max() for k, r in rivals.items()
+        },
         "kB in C": ours["tree in C"].bytes / 1000,
     }
 

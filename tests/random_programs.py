@@ -7,7 +7,9 @@ from pyomo_ctg.programs.extraction import extract
 from pyomo_ctg.solvers.compiled.solver import CompiledSolver
 from pyomo_ctg.solvers.parametric import ParametricProgram, Use
 
-FEATURES = ["flat", "soft", "hard", "cuts", "hinges", "quadratic", "equations", "degenerate"]
+FEATURES = [
+    *("flat", "soft", "hard", "cuts", "hinges", "networks", "quadratic", "equations", "degenerate")
+]
 
 
 def compiled(program, moves=0, *, has_law=False):
@@ -59,6 +61,14 @@ def random_program(features, seed):
     for _ in some("hinges", 30):
         m.rows.add(affine() <= (slack := m.slack.add()))
         cost += 3 * rng.random() * slack**2
+    for _ in some("networks", 3):
+        units = []
+        for _ in range(rng.integers(2, 12)):
+            inner = affine() + sum(abs(a) * h for a, h in zip(numbers(len(units)), units)) / 3
+            units.append(m.extra.add())
+            m.rows.add(units[-1] >= inner)
+            m.rows.add(units[-1] >= rng.choice([0.0, 0.1]) * inner)
+        cost += sum(rng.random() * unit for unit in units[-3:])
     for _ in some("quadratic", 2):
         slack = m.slack.add() if rng.random() < 0.5 else 0
         # Not a whole number: a ball of no radius has no multipliers to compare.

@@ -22,8 +22,8 @@ _TOLERANCE = 1e-6  # of an input's range
 _SECOND_OPINIONS = 20  # states without a move at which the general solver is asked
 _TOO_LARGE = (
     "it is past a limit of the compiled step: 64 degrees of freedom (32 if nonlinear), 64 "
-    "quadratic constraints or 3,000 equations. Export a one-step model with fewer steps, and a "
-    "network of one layer"
+    "quadratic constraints or 3,000 equations. Export a one-step model with fewer steps, and no "
+    "deep network of softplus units"
 )
 _REFUSALS = {
     "matrices": _TOO_LARGE,

@@ -16,7 +16,7 @@ from pyomo_ctg.errors import MOST_POINTS, ModelError, whole_number
 from pyomo_ctg.evaluation.comparison import FULL, fresh_starts
 from pyomo_ctg.evaluation.timing import solve_exactly, try_controller
 from pyomo_ctg.learning.metrics import move_errors, move_ranges
-from pyomo_ctg.learning.validation import has_reference
+from pyomo_ctg.learning.validation.reference import has_reference
 from pyomo_ctg.reading.problem import Problem
 from pyomo_ctg.solvers.pyomo_route.factory import find_solver, open_solver
 from pyomo_ctg.types import Solver

@@ -18,12 +18,14 @@ from pyomo_ctg.evaluation.baselines import quadratic_alone
 from pyomo_ctg.evaluation.timing import duration, solve_exactly, try_controller
 from pyomo_ctg.learning.metrics import move_errors, move_ranges
 from pyomo_ctg.learning.sampling import Starts
-from pyomo_ctg.learning.validation import has_reference
+from pyomo_ctg.learning.validation.reference import has_reference
 from pyomo_ctg.reading.problem import Problem
 from pyomo_ctg.tolerances import SAME_VALUE
 
 FULL, SHORT, QUADRATIC, NOMINAL = "full tree", "one step", "quadratic alone", "nominal MPC"
+STRUCTURED = "tree solver"
 _GOOD_MEAN, _GOOD_MAX, _GOOD_COST = 0.02, 0.15, 0.02  # what the verdict calls close
+_HEADROOM = 2.0  # a sample time should be so many times the slowest step that was seen
 _AS_GOOD = 0.005  # of the input's range: a baseline that is no further behind does as well
 
 
@@ -75,7 +77,7 @@ class Comparison:
 
         It accepts a controller that is within 2 % of the full tree's move on average and 15 % at
         worst, costs at most 2 % more in closed loop, and neither fails nor breaks limits more
-        often.
+        often. It also says from which sample time on the tree solver makes learning needless.
         """
         own = self.table.loc[SHORT]
         if FULL not in self.table.index or self.errors.empty:
@@ -92,9 +94,18 @@ class Comparison:
                 if faults
                 else "The one-step controller can stand in for the full tree.",
                 f"Its move is {own.mean_error:.3%} of the input's range off on average and "
-                f"{own.max_error:.3%} at worst, and it is {own.speed_up:,.0f} times as fast.",
+                f"{own.max_error:.3%} at worst, and it is {own.speed_up:,.0f} times as fast as a "
+                "general solver on that tree.",
             ]
+            if STRUCTURED in self.table.index:
+                sentences.append(self._on_structured())
             sentences += [self._on_baseline(name) for name in (NOMINAL, QUADRATIC)]
+        loops = self.cost_to_go.validation and self.cost_to_go.validation.closed_loop
+        if loops and loops.lost:
+            sentences.append(
+                f"But in its validation {loops.lost} of {loops.loops} closed loops found no move "
+                "or ran far from the region, so check those starts or widen the region first."
+            )
         if self.cost_to_go.training.nonconvexity is not None:
             sentences.append(
                 "The tail is not provably convex, so these figures are the only evidence."
@@ -115,6 +126,15 @@ class Comparison:
         }
         return [fault for fault, is_found in checks.items() if is_found]
 
+    def _on_structured(self) -> str:
+        own, rival = self.table.loc[[SHORT, STRUCTURED], "step_seconds"]
+        slowest = duration(_HEADROOM * self.seconds[STRUCTURED].max())
+        return (
+            f"The tree solver takes {rival / own:,.{int(rival < 10 * own)}f} times as long as the "
+            f"one-step controller, and is exact. If a step may take {slowest} on a computer like "
+            'this one, learning is needless: use Controller(tree_model(problem), "tree").'
+        )
+
     def _on_baseline(self, name: str) -> str:
         title = "Nominal MPC" if name == NOMINAL else "The quadratic alone"
         own, baseline = self.table.loc[SHORT], self.table.loc[name]
@@ -134,7 +154,8 @@ def compare(
     """Set the one-step controller beside the full tree, the quadratic alone and nominal MPC.
 
     One closed loop starts from the model's own state, and one from a feasible state in the region.
-    All controllers meet the same noise.
+    All controllers meet the same noise. The full tree of an LP or a convex QP has two rows: one
+    for a general solver, and one for the tree solver, which also runs the closed loops of both.
 
     Parameters
     ----------
@@ -174,8 +195,10 @@ def compare(
     trials = {name: try_controller(controller, starts) for name, controller in controllers.items()}
     errors, is_feasible = pd.DataFrame(), np.isfinite(trials[SHORT].moves).all(axis=1)
     if has_reference(problem.staged):
-        controllers = {FULL: Controller(tree_model(problem)), **controllers}
+        controllers = _on_the_tree(problem) | controllers
         trials[FULL], is_feasible = solve_exactly(controllers[FULL], starts)
+        if STRUCTURED in controllers:
+            trials[STRUCTURED] = try_controller(controllers[STRUCTURED], starts)
         exact = trials[FULL].moves
         ranges = move_ranges(problem.staged, exact)
         errors = pd.DataFrame({n: move_errors(trials[n].moves, exact, ranges) for n in controllers})
@@ -183,10 +206,12 @@ def compare(
     seconds = pd.DataFrame({name: trials[name].seconds for name in controllers})
 
     origins = [problem.initial_state, *starts[is_feasible][:1, : len(problem.state_names)]]
-    runs = [_closed_loops(problem, controllers, x, steps, seed + i) for i, x in enumerate(origins)]
+    keys = {name: FULL if name == STRUCTURED else name for name in controllers}
+    drivers = {keys[name]: controller for name, controller in controllers.items()}
+    runs = [_closed_loops(problem, drivers, x, steps, seed + i) for i, x in enumerate(origins)]
     rows = {}
-    for name in controllers:
-        loops = [run[name] for run in runs if name in run]
+    for name, key in keys.items():
+        loops = [run[key] for run in runs if key in run]
         is_whole = len(loops) == sum(next(iter(controllers)) in run for run in runs) > 0
         # By position, since a state may have taken the name of a figure.
         costs, violations = (
@@ -204,6 +229,15 @@ def compare(
             else np.nan,
         }
     return Comparison(problem, cost_to_go, pd.DataFrame(rows).T, errors, seconds, runs)
+
+
+def _on_the_tree(problem: Problem) -> dict[str, Controller]:
+    model = tree_model(problem)
+    controllers = {FULL: Controller(model)}
+    with contextlib.suppress(ModelError):  # the tree solver does not take this model
+        if (structured := Controller(model, "tree")).solver == "tree":
+            controllers[STRUCTURED] = structured
+    return controllers
 
 
 def fresh_starts(problem: Problem, count: int, seed: int) -> np.ndarray:

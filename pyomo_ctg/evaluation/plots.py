@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from pyomo_ctg.cost_to_go import CostToGo
 from pyomo_ctg.errors import ModelError, finite_vector, one_of
-from pyomo_ctg.evaluation.comparison import FULL, NOMINAL, QUADRATIC, SHORT, Comparison
+from pyomo_ctg.evaluation.comparison import FULL, NOMINAL, QUADRATIC, SHORT, STRUCTURED, Comparison
 from pyomo_ctg.evaluation.timing import duration
 from pyomo_ctg.reading.problem import Problem
 from pyomo_ctg.tolerances import IN_DOMAIN, SOLVER_ACCURACY
@@ -20,6 +20,7 @@ from pyomo_ctg.types import NamedValues
 
 _STYLES: dict[str, dict[str, str | float]] = {
     FULL: {"color": "#b4b4b4", "linewidth": 4.5},
+    STRUCTURED: {"color": "#6e6e6e"},
     SHORT: {"color": "#0072b2", "linewidth": 1.6, "zorder": 3},
     QUADRATIC: {"color": "#a349a4", "linewidth": 1.1, "linestyle": "--"},
     NOMINAL: {"color": "#009e73", "linewidth": 1.1, "linestyle": "-."},
@@ -193,7 +194,7 @@ def plot_errors(errors: Comparison | pd.DataFrame, ax: Axes | None = None) -> Ax
     3
     """
     ax, table = _axes(ax), errors.errors if isinstance(errors, Comparison) else errors
-    for name, column in table.drop(columns=FULL, errors="ignore").items():
+    for name, column in table.drop(columns=[FULL, STRUCTURED], errors="ignore").items():
         if len(column := column.dropna()):
             ax.ecdf(
                 np.maximum(100 * column, _LEAST_ERROR), label=_text(name), **_STYLES.get(name, {})

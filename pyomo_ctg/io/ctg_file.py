@@ -21,14 +21,22 @@ from pyomo_ctg.surrogates.arrays import checked, typed
 from pyomo_ctg.surrogates.cuts import Cuts
 from pyomo_ctg.surrogates.kinds import surrogate_from_dict, value_entries, value_from_header
 from pyomo_ctg.surrogates.quadratic import Quadratic
-from pyomo_ctg.surrogates.record import Bounds, Contents, Round, Samples, Training, Validation
+from pyomo_ctg.surrogates.record import (
+    Bounds,
+    ClosedLoops,
+    Contents,
+    Round,
+    Samples,
+    Training,
+    Validation,
+)
 from pyomo_ctg.types import Pair
 
 _DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError),
     *(LookupError, TypeError, ValueError, AttributeError, ArithmeticError),
 )
-_Record = TypeVar("_Record", Training, Round, Validation, Bounds)
+_Record = TypeVar("_Record", Training, Round, Validation, ClosedLoops, Bounds)
 _NONE = type(None)
 _NUMBER = (float, int)
 # The keys of each record, with the types that each may have.
@@ -62,6 +70,15 @@ _KEYS: dict[type, dict[str, tuple[type, ...]]] = {
         "failures": (int, _NONE),
         "bound_gap": (*_NUMBER, _NONE),
     },
+    ClosedLoops: {
+        "loops": (int,),
+        "leaving": (int,),
+        "lost": (int,),
+        "region": (list,),
+        "mean_error": (*_NUMBER, _NONE),
+        "max_error": (*_NUMBER, _NONE),
+        "resting_error": (*_NUMBER, _NONE),
+    },
     Bounds: {"bound": _NUMBER, "simulated": _NUMBER, "half_width": _NUMBER, "gap": _NUMBER},
 }
 # A reader of version 1 refuses further keys in its records, so these stand in one of their own.
@@ -72,6 +89,7 @@ _COMPARISON = (
     "nominal_median_error",
     "quadratic_error",
     "quadratic_median_error",
+    "worst_error",
 )
 
 
@@ -110,6 +128,10 @@ def write(contents: Contents, path: str | os.PathLike) -> None:
     comparison = {key: getattr(contents.validation, key, None) for key in _COMPARISON}
     if any(figure is not None for figure in comparison.values()):
         entries["comparison"] = comparison
+    if (check := contents.validation) is not None and check.worst_state is not None:
+        entries["worst_state"] = check.worst_state
+    if check is not None and check.closed_loop is not None:
+        entries["closed_loop"] = _entry(check.closed_loop)
     if contents.training.candidates:
         entries["candidates"] = contents.training.candidates
     if contents.training.history:
@@ -118,7 +140,7 @@ def write(contents: Contents, path: str | os.PathLike) -> None:
     pack(entries, path, 2 if quadratic.parameters else max(versions))
 
 
-def _entry(record: Training | Round | Validation | Bounds | None) -> dict[str, object] | None:
+def _entry(record: _Record | None) -> dict[str, object] | None:
     return None if record is None else {key: getattr(record, key) for key in _KEYS[type(record)]}
 
 
@@ -148,7 +170,7 @@ def _contents(header: Mapping[str, object]) -> Contents:
     training = dataclasses.replace(training, candidates=errors, history=history)
     for digest in training.fingerprint.values():
         typed(digest, str)
-    starts, validation, bounds = header["start_region"], header["validation"], header["bounds"]
+    starts, bounds = header["start_region"], header["bounds"]
     return Contents(
         approximation=function,
         names=names,
@@ -157,9 +179,7 @@ def _contents(header: Mapping[str, object]) -> Contents:
         region=_box(header["region"], function.size),
         training=training,
         start_region=None if starts is None else _box(starts, None),
-        validation=None
-        if validation is None
-        else _validation(validation, header.get("comparison", {})),
+        validation=None if header["validation"] is None else _validation(header),
         bounds=None if bounds is None else _record(Bounds, bounds),
     )
 
@@ -214,12 +234,20 @@ def _box(entry: object, size: int | None) -> Pair:
     return pair[0], pair[1]
 
 
-def _validation(entry: object, comparison: object) -> Validation:
-    record = _record(Validation, entry)
+def _validation(header: Mapping[str, object]) -> Validation:
+    record, comparison = _record(Validation, header["validation"]), header.get("comparison", {})
     if record.mean_error is not None and None in (record.p95_error, record.max_error):
         raise ValueError("the validation has a part missing")
     given = {key: typed(comparison, dict).get(key) for key in _COMPARISON}
     figures = {key: float(checked(x, f"'{key}'")) for key, x in given.items() if x is not None}
+    if (state := header.get("worst_state")) is not None:
+        state = tuple(checked(state, "The worst state", None).tolist())
+        record = dataclasses.replace(record, worst_state=state)
+    if (entry := header.get("closed_loop")) is not None:
+        loops = _record(ClosedLoops, entry)
+        lower, upper = map(tuple, checked(loops.region, "A region", 2, None).tolist())
+        loops = dataclasses.replace(loops, region=(lower, upper))
+        record = dataclasses.replace(record, closed_loop=loops)
     return dataclasses.replace(record, **figures)  # type: ignore[arg-type]
 
 

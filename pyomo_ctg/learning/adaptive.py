@@ -15,7 +15,7 @@ from pyomo_ctg.learning.lookahead import Plans
 from pyomo_ctg.learning.metrics import move_errors, move_ranges
 from pyomo_ctg.learning.oracles.oracle import Oracle
 from pyomo_ctg.learning.rollouts import Rollouts
-from pyomo_ctg.learning.validation import Reference
+from pyomo_ctg.learning.validation.reference import Reference
 from pyomo_ctg.solvers.base import ParametricSolver
 from pyomo_ctg.surrogates.approximation import Approximation
 from pyomo_ctg.surrogates.record import Samples

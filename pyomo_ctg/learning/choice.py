@@ -14,7 +14,7 @@ from pyomo_ctg.learning.defaults import GOOD_ENOUGH
 from pyomo_ctg.learning.history import History
 from pyomo_ctg.learning.prior import TailPrior
 from pyomo_ctg.learning.refinement import Refined
-from pyomo_ctg.learning.validation import Validator
+from pyomo_ctg.learning.validation.validator import Validator
 from pyomo_ctg.multistage.model import StagedModel
 
 _MOST_FOR_A_NETWORK = 20  # arguments; with more, it needs far more labels than the QP takes

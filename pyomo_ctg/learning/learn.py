@@ -14,6 +14,7 @@ from pyomo_ctg.errors import ModelError, SolveError, whole_number
 from pyomo_ctg.learning.adaptive import AdaptiveSampler
 from pyomo_ctg.learning.advice import advise
 from pyomo_ctg.learning.choice import Choice, choose, first_candidate, other_candidates
+from pyomo_ctg.learning.compilation import compile_side_by_side
 from pyomo_ctg.learning.dataset import Labels
 from pyomo_ctg.learning.defaults import WORK
 from pyomo_ctg.learning.fit.base import FitContext, Fitter
@@ -32,7 +33,7 @@ from pyomo_ctg.learning.progress import Progress
 from pyomo_ctg.learning.refinement import Refined, extend, recorded_error, refine
 from pyomo_ctg.learning.rollouts import Rollouts
 from pyomo_ctg.learning.sampling import Grid, Starts
-from pyomo_ctg.learning.validation import Validator
+from pyomo_ctg.learning.validation.validator import Validator
 from pyomo_ctg.multistage.fingerprint import fingerprint
 from pyomo_ctg.multistage.model import StagedModel
 from pyomo_ctg.multistage.risk import EXPECTATION
@@ -92,7 +93,8 @@ def learn(
         An earlier result for this problem, whose samples are kept.
     validation
         The number of fresh states at which the result is compared with the full tree. By default
-        it is 100, and as few as 25 where one solve of that tree takes seconds.
+        they are drawn until 459 are feasible, or are as few as 25 where that tree is costly. The
+        closed loops and the search for the worst state grow with this number.
     solver
         A Pyomo solver for the labels of either method, by name or as an object. By default they are
         solved in this process, as matrices or by CasADi's Ipopt.
@@ -173,6 +175,7 @@ def _learn(
 
     # What measures a fit.
     lookahead = Lookahead(problem, 0, steps, options.solver)
+    compile_side_by_side(lookahead, workers)
     is_monitoring = not (prior.is_convex and (is_recursive or options.sampling is not None))
     validator = Validator(lookahead, starts, workers, monitor_rng, is_monitoring=is_monitoring)
 

@@ -13,6 +13,7 @@ from scipy import sparse
 
 from pyomo_ctg.blocks.models import with_tail
 from pyomo_ctg.columns import Columns
+from pyomo_ctg.control.memory import next_parameters
 from pyomo_ctg.graph.assembly import assemble
 from pyomo_ctg.graph.building import stage_graph
 from pyomo_ctg.graph.outputs import readout_outputs
@@ -156,6 +157,18 @@ class Lookahead:
             is_solved * answers.costs, found.move, found.violation, found.successors, found.leaves
         )
         return plans[copies.ravel()]
+
+    def advance(
+        self, solver: ParametricSolver, starts: np.ndarray, shares: np.ndarray
+    ) -> np.ndarray:
+        """The starts one step later, given each branch's share in each. NaN without a move."""
+        following, states = np.full(starts.shape, np.nan), len(self.problem.state_names)
+        if len(starts):
+            plans = self.plan(solver, starts)
+            following[:, :states] = np.einsum("nb,nbs->ns", shares, plans.successors)
+            for i in np.flatnonzero(np.isfinite(plans.costs) & (states < starts.shape[1])):
+                following[i, states:] = next_parameters(self.problem, starts[i], plans.moves[i])
+        return following
 
     def responses(self, solver: ParametricSolver, starts: np.ndarray) -> np.ndarray | None:
         """For each start, the slopes of the move in a change of the cost-to-go's gradient."""

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_ctg.control.memory import next_parameters
 from pyomo_ctg.learning.defaults import CHEAP_SOLVE
 from pyomo_ctg.learning.lookahead import Lookahead
 from pyomo_ctg.learning.sampling import Starts, draw_branches
@@ -38,16 +37,10 @@ class Rollouts:
         current[0] = self.starts.own
         visited = [current]
         for _ in range(min(length, count // 2)):
-            plans = lookahead.plan(solver, current)
-            branches = draw_branches(self.rng, lookahead.branch_weights, len(current))
-            following = [
-                np.append(successors[branch], next_parameters(lookahead.problem, start, move))
-                for start, successors, move, branch in zip(
-                    current, plans.successors, plans.moves, branches
-                )
-                if np.isfinite(successors).all()
-            ]
-            current = np.reshape(following, (-1, len(self.starts.own)))
+            weights = lookahead.branch_weights
+            shares = np.eye(len(weights))[draw_branches(self.rng, weights, len(current))]
+            current = lookahead.advance(solver, current, shares)
+            current = current[np.isfinite(current).all(axis=1)]
             # An unstable run would spend labels far from anywhere that matters.
             is_near = (current >= lower - reach) & (current <= upper + reach)
             current = current[(is_near | (reach == 0)).all(axis=1)]

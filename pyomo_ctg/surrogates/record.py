@@ -36,6 +36,37 @@ class Samples(Columns):
 
 
 @dataclass(frozen=True)
+class ClosedLoops:
+    """The one-step controller in closed loop, from feasible states and on the model's branches.
+
+    Attributes
+    ----------
+    loops
+        How many were run, for 40 steps each.
+    leaving
+        How many of them left the region at some step.
+    lost
+        How many found no move, or ended further from the region than it is wide.
+    region
+        The lower and the upper corner of the states' region, widened to hold the loops. Lost ones
+        are left out, unless all are lost. It can be passed to :class:`Problem`.
+    mean_error, max_error
+        The error in the move at a sample of the states along those loops.
+    resting_error
+        The largest error at the states where a few loops without noise came to rest. It is None if
+        none of them did.
+    """
+
+    loops: int
+    leaving: int
+    lost: int
+    region: tuple[tuple[float, ...], tuple[float, ...]]
+    mean_error: float | None = None
+    max_error: float | None = None
+    resting_error: float | None = None
+
+
+@dataclass(frozen=True)
 class Validation:
     """The one-step controller against the full tree, at states that training never saw.
 
@@ -66,6 +97,11 @@ class Validation:
         The mean and the median error of nominal MPC, at the same feasible states.
     quadratic_error, quadratic_median_error
         The same for a one-step model that has the quadratic alone.
+    worst_error, worst_state
+        The largest error that a search among the region's feasible states found, and where. The
+        state is followed by the parameters, if there are any.
+    closed_loop
+        A :class:`ClosedLoops`. It is None if each step needs a slow solver.
     """
 
     states: int
@@ -83,6 +119,17 @@ class Validation:
     nominal_median_error: float | None = None
     quadratic_error: float | None = None
     quadratic_median_error: float | None = None
+    worst_error: float | None = None
+    worst_state: tuple[float, ...] | None = None
+    closed_loop: ClosedLoops | None = None
+
+    @property
+    def covered_share(self) -> float | None:
+        """With 99 % confidence, this share of the feasible states is within ``max_error``.
+
+        That is Wilks's bound, which holds for any distribution of the errors.
+        """
+        return 0.01 ** (1 / self.feasible_states) if self.feasible_states else None
 
 
 @dataclass(frozen=True)

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
+
 from pyomo_ctg.errors import briefly
-from pyomo_ctg.surrogates.record import Contents, Training, Validation
+from pyomo_ctg.surrogates.record import ClosedLoops, Contents, Training, Validation
 
 
 def summarise(contents: Contents) -> str:
@@ -52,6 +54,14 @@ def _validation(check: Validation) -> dict[str, str]:
             f"{check.p95_error:.3%}, max {check.max_error:.3%}, at {check.feasible_states} fresh "
             "feasible states"
         )
+    if check.max_error is not None and (share := check.covered_share):
+        found = "" if check.worst_error is None else f"; a search found {check.worst_error:.3%}"
+        lines["at worst"] = (
+            f"{math.floor(1000 * share) / 10:g}% of states are within {check.max_error:.3%}, with "
+            f"99% confidence{found}"
+        )
+    if check.closed_loop is not None:
+        lines |= _closed_loop(check.closed_loop)
     if check.nominal_error is not None:
         lines["nominal MPC"] = _errors(check.nominal_error, check.nominal_median_error)
     if check.quadratic_error is not None:
@@ -64,6 +74,20 @@ def _validation(check: Validation) -> dict[str, str]:
         )
     if check.bound_gap is not None:
         lines["gap to bound"] = f"{check.bound_gap:.3%}"
+    return lines
+
+
+def _closed_loop(check: ClosedLoops) -> dict[str, str]:
+    figures = {"mean": check.mean_error, "max": check.max_error, "at rest": check.resting_error}
+    errors = ", ".join(f"{name} {e:.3%}" for name, e in figures.items() if e is not None)
+    lines = {"in closed loop": errors} if errors else {}
+    lines["region"] = f"holds all {check.loops} closed loops"
+    if check.leaving:
+        lost = f", and {check.lost} are lost" if check.lost else ""
+        lines["region"] = (
+            f"{check.leaving} of {check.loops} closed loops leave it{lost}; see "
+            "validation.closed_loop.region"
+        )
     return lines
 
 

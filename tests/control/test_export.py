@@ -59,6 +59,7 @@ def with_a_network(widths, activation="relu", output="linear"):
 CONTROLLERS = {
     "cuts": short,
     "network": lambda problem, _: short(problem, ctg.load(DATA / "version-1-icnn.ctg")),
+    "a deep network": lambda *_: with_a_network([40, 30, 20], "leaky_relu", "relu"),
     "qp": lambda problem, _: learned(problem, "qp", 40),
     "limits of the user": with_limits_of_the_user,
     "a parameter": with_a_parameter,
@@ -87,9 +88,9 @@ def test_clang_warns_of_nothing_either(name, problem, cuts, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "shape", [([100],), ([40], "softplus"), ([8, 100],), ([8], "leaky_relu", "relu")], ids=str
+    "shape", [([100],), ([40], "softplus"), ([100, 8],), ([8], "leaky_relu", "relu")], ids=str
 )
-def test_networks_with_few_degrees_of_freedom_are_exported(shape, tmp_path):
+def test_networks_are_exported(shape, tmp_path):
     controller = with_a_network(*shape)
     assert_same_moves(controller, tmp_path, around_the_region(controller, 100))
 
@@ -208,8 +209,7 @@ def switched():
     [
         (switched, "integer variables"),
         (lambda: full(read(integrator(70))), "64 degrees of freedom"),
-        (lambda: with_a_network([40, 8]), "64 degrees of freedom"),
-        (lambda: with_a_network([40], output="relu"), "64 degrees of freedom"),
+        (lambda: with_a_network([40, 8], "softplus"), "64 degrees of freedom"),
         (lambda: full(read(integrator()), solver="highs"), "'highs', through Pyomo"),
         (
             lambda: full(tank_problem(draining_tank(pyo.ExternalFunction(abs)))),

@@ -1,3 +1,4 @@
+import dataclasses
 import re
 
 import numpy as np
@@ -22,11 +23,28 @@ def comparison(problem, cuts):
 
 def test_comparison_ranks_the_controllers(comparison):
     table = comparison.table
-    assert list(table.index) == ["full tree", "one step", "quadratic alone", "nominal MPC"]
+    learned = ["one step", "quadratic alone", "nominal MPC"]
+    assert list(table.index) == ["full tree", "tree solver", *learned]
+    assert table.loc["tree solver", "max_error"] < 1e-4
     assert table.loc["one step", "mean_error"] < table.loc["nominal MPC", "mean_error"]
     costs = table["closed_loop_cost"]
     assert costs["one step"] == pytest.approx(costs["full tree"], rel=1e-3)
     assert "can stand in for the full tree" in comparison.verdict
+
+
+def test_verdict_gives_the_sample_time_from_which_learning_is_needless(comparison):
+    seconds = comparison.seconds.assign(**{"tree solver": np.linspace(0.001, 0.02, 20)})
+    verdict = dataclasses.replace(comparison, seconds=seconds).verdict
+    assert "If a step may take 40 ms on a computer like this one, learning is needless" in verdict
+
+
+def test_a_tree_with_quadratic_constraints_has_no_row_for_the_tree_solver():
+    m = cart()
+    m.energy = pyo.Constraint(expr=m.x[6, 0] ** 2 + m.x[6, 1] ** 2 <= 4)
+    problem = small_problem(m)
+    result = evaluation.compare(problem, learn(problem, budget=50), states=3, steps=2)
+    assert "full tree" in result.table.index and "tree solver" not in result.table.index
+    assert "tree solver" not in result.verdict
 
 
 def test_verdict_says_when_something_simpler_would_do():

@@ -9,7 +9,8 @@ from plants import NOISE, A, B, cart, full, learn, short, small_problem
 
 import pyomo_ctg as ctg
 from pyomo_ctg.learning.sampling import Starts
-from pyomo_ctg.learning.validation import Reference, Validator
+from pyomo_ctg.learning.validation.reference import Reference
+from pyomo_ctg.learning.validation.validator import Validator
 
 
 @pytest.fixture(scope="module")
@@ -122,8 +123,8 @@ def test_record_is_what_the_controllers_give_at_its_states(problem):
 
 @pytest.mark.parametrize(("asked", "states"), [(None, 25), (30, 30)])
 def test_a_costly_tree_is_solved_at_fewer_states_unless_asked(problem, monkeypatch, asked, states):
-    monkeypatch.setattr("pyomo_ctg.learning.validation._COSTLY", 1)
-    monkeypatch.setattr("pyomo_ctg.learning.validation._WORTH_SCREENING", 1)
+    for name in ("_COSTLY", "_VALIDATION_WORK", "_WORTH_SCREENING"):
+        monkeypatch.setattr(f"pyomo_ctg.learning.validation.validator.{name}", 1)
     validation = ctg.learn(problem, budget=200, validation=asked, workers=1).validation
     assert validation.states == states
     assert validation.mean_error < 0.003

@@ -7,6 +7,7 @@ from plants import cart, full, learn, references, short, small_problem, states
 
 import pyomo_ctg as ctg
 from pyomo_ctg.learning.fit.network.scaling import NetworkTargets, fit_network
+from pyomo_ctg.solvers.tree.solver import TreeSolver
 
 
 def tail_tree(**options):
@@ -25,7 +26,7 @@ def test_move_is_close_and_the_record_says_how_close(problem, kind, mean, worst,
     found, record = errors(problem, cost_to_go), cost_to_go.validation
     assert found.mean() < mean and found.max() < worst
     assert record.mean_error < mean and record.p95_error <= record.max_error < worst
-    assert (record.states, record.failures) == (100, 0)
+    assert record.feasible_states >= 459 and record.failures == 0
     assert 0 <= record.bound_gap < 0.01
 
 
@@ -90,16 +91,15 @@ def test_the_seed_fixes_the_result(problem, surrogate):
 
 
 def test_failed_solves_are_never_labels(problem, monkeypatch):
-    from pyomo_ctg.solvers.convex.screening import ScreenedSolver
-
-    solve = ScreenedSolver.solve
+    solve = TreeSolver.solve
 
     def flaky(self, point):
         if point[0] > 1:
             raise ctg.SolveError("no luck")
         return solve(self, point)
 
-    monkeypatch.setattr(ScreenedSolver, "solve", flaky)
+    monkeypatch.setattr(TreeSolver, "solve", flaky)
+    monkeypatch.setattr(TreeSolver, "solve_many", lambda *_: None)
     with pytest.warns(ctg.ModelWarning, match="solver failed at"):
         learned = learn(problem, tolerance=0)
     assert learned.training.failed_labels > 0
@@ -146,26 +146,18 @@ def test_accuracy_where_limits_bind():
     assert plain.mean() > 10 * ours.mean()
 
 
-@pytest.mark.slow
-def test_rough_cuts_from_the_tree_are_refined_by_recursion(monkeypatch):
-    monkeypatch.setattr("pyomo_ctg.learning.learn.WORK", 1)  # as if the tree's labels were costly
-    monkeypatch.setattr("pyomo_ctg.learning.refinement._CHEAP_LABELS", 5000)
-    problem = ctg.cases.tanks(12, robust_horizon=2)
-    mixed, alone = (learn(problem, method=method, budget=None) for method in ("auto", "tree"))
-    assert (mixed.training.method, alone.training.method) == ("tree and recursive", "tree")
-    (switch,) = (own for own in mixed.training.history if own.switch)
-    assert "cheap labels" in switch.switch and f"{switch.error:.2%}" in switch.reason
-    tree, tail, points = (
-        full(problem),
-        full(ctg.cases.tanks(11, robust_horizon=1)),
-        states(problem, 60),
-    )
-    exact = np.array([tree(x) for x in points])
-    ours, rough = (
-        np.abs([*map(short(problem, learned), points)] - exact).mean() for learned in (mixed, alone)
-    )
+def test_rough_cuts_get_more_labels_by_default(monkeypatch):
+    monkeypatch.setattr("pyomo_ctg.learning.refinement._USUAL_LABELS", 100)
+    monkeypatch.setattr("pyomo_ctg.learning.learn.WORK", 3e5)
+    problem = ctg.cases.tanks(8, robust_horizon=2)
+    more, few = (learn(problem, budget=budget) for budget in (None, 100))
+    (switch,) = (own for own in more.training.history if own.switch)
+    assert switch.switch == "take more labels" and f"{switch.error:.2%}" in switch.reason
+    tree, tail = full(problem), full(ctg.cases.tanks(7, robust_horizon=1))
+    exact = tree.batch(points := states(problem, 60))
+    ours, rough = (abs(short(problem, own).batch(points) - exact).mean() for own in (more, few))
     assert ours < rough / 2
-    assert all(mixed(x) <= tail.solve(x).cost * (1 + 1e-6) for x in points[:20])
+    assert all(more(x) <= tail.solve(x).cost * (1 + 1e-6) for x in points[:20])
 
 
 @pytest.mark.parametrize(

@@ -106,6 +106,14 @@ class Workers:
             report(len(chunk))
         return found
 
+    @contextlib.contextmanager
+    def meanwhile(self, task: Callable[[], object]) -> Iterator[None]:
+        """A local process does a task that only saves time, so it may be skipped or fail."""
+        future = self._executor().submit(task) if self._processes > 1 else None
+        yield
+        if future is not None and isinstance(future.exception(), BrokenExecutor):
+            self._pool = None
+
     def _recall(self, spec: OracleSpec, queries: Queries) -> tuple[Answers, _Chunks]:
         """The answers in the checkpoint, and the numbers of the other queries."""
         found, waiting = Answers.failed(queries, spec.moves), np.arange(len(queries))

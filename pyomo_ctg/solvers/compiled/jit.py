@@ -130,6 +130,11 @@ inlined = _decorator("inlined")
 vectorised = _decorator("vectorised")
 
 
+def is_new(entry: Callable) -> bool:
+    """Whether its first use will compile it, and keep the result for other processes."""
+    return bool(_attempt(lambda: compiler.is_new(entry)))
+
+
 def run(entry: Callable[..., bool], *arguments: object) -> bool:
     """Call an entry point that returns True, and whose types never vary. False if Numba fails."""
     is_ready = getattr(entry, "signatures", None)  # then it needs no guard, which takes time

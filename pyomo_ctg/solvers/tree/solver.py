@@ -120,6 +120,19 @@ class TreeSolver(KernelSolver):
         TreeSolver._set_up(least, general, self._violation_unit)
         return least
 
+    def stopped_after(self, iterations: int) -> Callable[[np.ndarray], np.ndarray]:
+        """From the arguments to the move so far, unconfirmed. It shows what a rough move costs."""
+        records = self._records_of(self._plan._replace(iterations=iterations))
+        step, work = jit.bind_step(kernel.step, tuple(records.values())), records["work"]
+        limits = self._ranges.lower_moves, self._ranges.upper_moves
+
+        def move(arguments: np.ndarray) -> np.ndarray:
+            cast(Callable, step)(np.array(arguments, dtype=float), np.empty(0))
+            found = self._lanes(self._plan, cast(Workspace, work), self._reader, 1)
+            return np.clip(found.outputs[0, : self._moves], *limits)
+
+        return move
+
     def _records(self, *, is_reported: bool = False) -> dict[str, tuple]:
         return self._records_of(self._plan)
 

@@ -1,5 +1,7 @@
 """The compiled step against Clarabel, on random and on degenerate problems."""
 
+import dataclasses
+
 import numpy as np
 import pyomo.environ as pyo
 import pytest
@@ -148,3 +150,21 @@ def test_search_finds_the_highest_cut(count, size, seed):
     solutions = [solver.solve(x) for x in points]
     assert {solution.status for solution in solutions} == {"optimal"}
     assert [solution.cost for solution in solutions] == pytest.approx(cost_to_go(points), abs=1e-9)
+
+
+@settings(max_examples=40)
+@given(st.sets(st.sampled_from(["soft", "hard", "hinges", "equations"])), st.integers(0, 10**6))
+def test_responses_are_the_slopes_of_the_move_in_a_further_cost(features, seed):
+    program, points = random_program(features, seed)
+    moves, nudge = len(program.offsets), 1e-6
+    solver, prices = compiled(program, moves), np.random.default_rng(seed).normal(size=(1, moves))
+    nudged = dataclasses.replace(
+        program, linear=program.linear + nudge * prices[0] @ program.outputs
+    )
+    slopes = (
+        compiled(nudged).solve_many(points).outputs - solver.solve_many(points).outputs
+    ) / nudge
+    is_solved = np.isfinite(slopes).all(axis=1)
+    assume(is_solved.any())
+    found = solver.responses(points, prices)[:, :, 0]
+    assert found[is_solved] == pytest.approx(slopes[is_solved], abs=1e-3)

@@ -86,7 +86,13 @@ def random_step(rng):
     tail = Cuts.tangents(
         origin + units * points, weight * np.sum(points**2, axis=1), 2 * weight * points / units
     )
-    if rng.random() < 0.4:
+    if (draw := rng.random()) < 0.25:
+        slopes, earlier = points[:6] / units, rng.random((6, 6)) / 3
+        first = Layer(slopes, np.zeros((6, 0)), 0.2 - slopes @ origin, "relu")
+        second = Layer(-slopes, earlier, slopes @ origin, "leaky_relu", leak=0.1)
+        output = Layer(np.zeros((1, n)), np.full((1, 12), weight / 4), [0], "linear")
+        tail = ICNN([first, second, output])
+    elif draw < 0.55:
         slopes = points[:8] / units
         hinges = Layer(slopes, np.zeros((8, 0)), 0.2 - slopes @ origin, "squared_relu")
         tail = ICNN([hinges, Layer(np.zeros((1, n)), np.full((1, 8), weight / 4), [0], "linear")])

@@ -177,3 +177,18 @@ def test_labels_are_tangents_from_below_whatever_their_neighbours(problem):
     assert (tangents <= costs[:, None] + 1e-6 * np.abs(tangents)).all()
     assert np.array_equal(ours.solve_many(points[::-1]).gradients[::-1], found.gradients)
     assert ours.solve(points[0]).gradient == pytest.approx(exact[0].gradient, rel=1e-4)
+
+
+def test_the_least_violation_is_that_of_a_general_solver(problem):
+    tail = ParametricTree(problem.staged, 1, use=Use.LABEL)
+    ours = TreeSolver.accept(tail).minimising_output()
+    theirs, points = MatrixSolver(tail.convex.program).minimising_output(), 2 * states(problem, 20)
+    exact = np.array([theirs.solve(x).cost for x in points])
+    assert [own.cost for own in map(ours.solve, points)] == pytest.approx(exact, abs=1e-5)
+    assert exact.min() < 1e-6 and exact.max() > 0.1
+
+
+def test_a_solve_that_is_stopped_early_nears_the_move(problem):
+    solver, x = structured(problem).core.solver, np.array([1.5, 0.8])
+    first, last = (abs(solver.stopped_after(k)(x) - full(problem)(x))[0] for k in (1, 30))
+    assert first > 1e-3 and last < 1e-5

@@ -18,7 +18,8 @@ class Network:
     """An input-convex network, to pass to :func:`learn` as its ``surrogate``.
 
     Every layer also reads the input. The default, one layer of squared ReLUs, suits a piecewise
-    quadratic remainder and is the shape that the compiled step takes.
+    quadratic remainder. The compiled step takes it, and ReLU, leaky ReLU and max-out networks of
+    any depth.
 
     Parameters
     ----------

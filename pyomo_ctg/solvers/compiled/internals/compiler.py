@@ -49,6 +49,12 @@ def entry_point(function: Callable, *, nogil: bool = False) -> Dispatcher:
     return entry
 
 
+def is_new(entry: Dispatcher) -> bool:
+    """Whether it has a place on disk, but nothing in it yet."""
+    cache = entry._cache  # noqa: SLF001
+    return isinstance(cache, _Cache) and not (entry.signatures or cache.index.exists())
+
+
 @functools.cache
 def _source_digest() -> str:
     """Of every file that goes into the machine code."""
@@ -87,6 +93,7 @@ class _Cache(FunctionCache):
 
     def __init__(self, function: Dispatcher) -> None:
         super().__init__(function.py_func)
+        self.index = Path(self.cache_path, f"{self._impl.filename_base}.nbi")
         self._cache_file: _CheckedFiles = _CheckedFiles(self._cache_file)
 
     def save_overload(self, signature: tuple, result: CompileResult) -> None:

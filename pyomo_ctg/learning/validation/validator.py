@@ -1,123 +1,43 @@
-"""Compare a one-step controller with the full tree."""
+"""Measure a fit against the full tree, while it is learned and when it is done."""
 
 from __future__ import annotations
 
 import dataclasses
 import functools
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_ctg.learning.defaults import LARGEST_REFERENCE
 from pyomo_ctg.learning.lookahead import Lookahead, Plans
-from pyomo_ctg.learning.metrics import move_errors, move_ranges
 from pyomo_ctg.learning.oracles.multistart import Multistart
 from pyomo_ctg.learning.oracles.spec import TailSpecs
 from pyomo_ctg.learning.oracles.tree import tree_specs
 from pyomo_ctg.learning.oracles.workers import Workers
 from pyomo_ctg.learning.queries import Answers
 from pyomo_ctg.learning.sampling import Starts
+from pyomo_ctg.learning.validation.loops import resting_states, run_loops
+from pyomo_ctg.learning.validation.reference import Reference, has_reference, known_mean
+from pyomo_ctg.learning.validation.search import worst_state
 from pyomo_ctg.multistage.model import StagedModel
-from pyomo_ctg.multistage.tree import fits
+from pyomo_ctg.solvers.base import ParametricSolver
 from pyomo_ctg.surrogates.approximation import Approximation
-from pyomo_ctg.surrogates.record import Validation
-from pyomo_ctg.tolerances import NEGLIGIBLE, SOLVER_ACCURACY
+from pyomo_ctg.surrogates.record import ClosedLoops, Validation
+from pyomo_ctg.tolerances import SOLVER_ACCURACY
 
-_SMALL_COST = 1e-3  # of the mean cost: a gap is relative to no less, or it would explode near zero
 _TRIALS = 8  # starts that show which limits of the full tree are within reach
 _WORTH_SCREENING = 100_000  # variables; the trials on a larger tree cost more than they save
 _MONITORED, _MONITORED_IF_SLOW = 40, 13  # states at which sampling is compared with the full tree
-_VALIDATED = 100  # states
-_COSTED = 40  # of those, at which the full tree is solved a second time, with our move
+_COSTED = 40  # states at which the full tree is solved a second time, with our move
 _COSTLY = 120_000  # in ParametricSolver.work: a larger tree is solved at fewer states
-_LEAST_FOR_A_SPREAD = 30  # states; errors are skewed, so fewer say little of their variance
 _LEAST_SHARE = 0.25  # of the usual number
 
-
-def has_reference(problem: StagedModel) -> bool:
-    return fits(problem, 0, problem.horizon, LARGEST_REFERENCE)
-
-
-@dataclass(frozen=True)
-class Reference:
-    """The full tree's answers at some starts. Its cost is infinite or NaN where it has none."""
-
-    starts: np.ndarray
-    costs: np.ndarray
-    moves: np.ndarray
-    is_feasible: np.ndarray  # no limit is broken, soft or hard
-    ranges: np.ndarray
-    least_cost: float = NEGLIGIBLE  # below which a cost is rounding
-
-    @classmethod
-    def of(cls, problem: StagedModel, starts: np.ndarray, answers: Answers) -> Reference:
-        costs, moves = answers.costs, answers.moves
-        is_feasible = np.isfinite(costs) & (answers.violations <= problem.tolerance())
-        return cls(
-            starts,
-            costs,
-            moves,
-            is_feasible,
-            move_ranges(problem, moves),
-            NEGLIGIBLE * problem.units.cost,
-        )
-
-    def errors(self, plans: Plans | Answers) -> np.ndarray:
-        """NaN where the full tree has no move. Without inputs, the relative error in the cost."""
-        if self.moves.shape[1]:
-            errors = move_errors(plans.moves, self.moves, self.ranges)
-        else:
-            errors = self.gaps(plans.costs)
-        return np.where(np.isfinite(self.costs), np.nan_to_num(errors, nan=1.0), np.nan)
-
-    def gaps(self, costs: np.ndarray) -> np.ndarray:
-        exact = np.where(np.isfinite(self.costs), self.costs, np.nan)
-        sizes = np.abs(exact)
-        return np.abs(exact - costs) / np.maximum(
-            sizes, _SMALL_COST * (_mean(sizes) or 0.0) + self.least_cost
-        )
-
-    def mean_error(self, plans: Plans, standard_errors: float = 0.0) -> float:
-        """Over all starts, plus so many standard errors of that mean.
-
-        A start that is wrongly admitted past a hard limit counts as a whole range.
-        """
-        errors = self.errors(plans)
-        errors[np.isinf(self.costs) & np.isfinite(plans.costs)] = 1.0
-        known = errors[np.isfinite(errors)]
-        if standard_errors and len(known) < _LEAST_FOR_A_SPREAD:
-            return np.inf
-        if not len(known):
-            return 0.0
-        return float(known.mean() + standard_errors * known.std() / math.sqrt(len(known)))
-
-    def typical_errors(self, plans: Plans | Answers) -> tuple[float | None, float | None]:
-        """The mean and the median at the feasible starts."""
-        own = self.errors(plans)[self.is_feasible]
-        return _mean(own), float(np.median(own)) if len(own) else None
-
-    def record(self, plans: Plans, wrongly_admitted: int, bounds: Plans | None) -> Validation:
-        errors, (mean, median) = self.errors(plans), self.typical_errors(plans)
-        own = errors[self.is_feasible]
-        is_infeasible = ~self.is_feasible & ~np.isnan(self.costs)
-        return Validation(
-            states=len(self.starts),
-            feasible_states=len(own),
-            mean_error=mean,
-            median_error=median,
-            p95_error=float(np.percentile(own, 95)) if len(own) else None,
-            max_error=float(own.max()) if len(own) else None,
-            infeasible_mean_error=_mean(errors[is_infeasible]),
-            wrongly_admitted=wrongly_admitted,
-            failures=int(np.sum(np.isfinite(self.costs) & np.isnan(plans.costs))),
-            bound_gap=None if bounds is None else _mean(self.gaps(bounds.costs)),
-        )
-
-
-def _mean(values: np.ndarray) -> float | None:
-    known = values[np.isfinite(values)]
-    return float(known.mean()) if len(known) else None
+_FOR_A_BOUND = 459  # feasible states: the least with 0.99**n <= 0.01
+_LEAST_VALIDATED, _MOST_VALIDATED = 25, 1500  # states, feasible or not
+_VALIDATION_WORK = 2.6e7  # their number times ParametricSolver.work: half a minute on one core
+_SEARCHED, _ALONG_LOOPS = 0.6, 0.2  # further solves of the full tree, for each feasible state
+_LOOPS, _LOOPS_PER_STATE, _LOOP_STEPS = 400, 4, 40
+_RESTING_LOOPS, _RESTING_STEPS = 4, 300
+_LOOP_WORK = 2e6  # the steps of all loops times ParametricSolver.work
 
 
 class Validator:
@@ -151,7 +71,7 @@ class Validator:
         return tree_specs(problem, 0, points[: _TRIALS * is_screened], self.lookahead.solver, name)
 
     @functools.cached_property
-    def _search(self) -> Multistart:
+    def _tree(self) -> Multistart:
         return Multistart(self._specs.cost, self.workers, self.lookahead.problem.penalty or 0.0)
 
     def affordable(self, usual: int) -> int:
@@ -164,8 +84,27 @@ class Validator:
         """The full tree at so many fresh starts."""
         if not (count and has_reference(self.lookahead.problem)):
             return None
-        search, starts = self._search, self.starts.draw(rng, count)
-        return Reference.of(self.lookahead.problem, starts, search.run(starts))
+        return self._at(self.starts.draw(rng, count))
+
+    def _at(self, starts: np.ndarray) -> Reference:
+        return Reference.of(self.lookahead.problem, starts, self._tree.run(starts))
+
+    def _for_a_bound(self, rng: np.random.Generator) -> Reference | None:
+        """Fresh starts until enough of them are feasible, as far as that is affordable."""
+        if not has_reference(problem := self.lookahead.problem):
+            return None
+        affordable = _VALIDATION_WORK / self._specs.cost.work
+        most = int(np.clip(affordable, _LEAST_VALIDATED, _MOST_VALIDATED))
+        starts = self.starts.draw(rng, min(_FOR_A_BOUND, most))
+        answers = self._tree.run(starts)
+        while True:
+            found = Reference.of(problem, starts, answers)
+            feasible = int(found.is_feasible.sum())
+            if not 0 < feasible < _FOR_A_BOUND or len(starts) >= most:
+                return found
+            wanted = math.ceil(len(starts) * _FOR_A_BOUND / feasible)
+            more = self.starts.draw(rng, min(wanted, most) - len(starts))
+            starts, answers = np.vstack([starts, more]), answers + self._tree.run(more)
 
     def error(
         self,
@@ -189,22 +128,80 @@ class Validator:
         count: int | None,
     ) -> Validation | None:
         """The record at ``count`` fresh states. ``bound`` is the cuts of the same samples."""
-        count = self.affordable(_VALIDATED) if count is None else count
-        reference, lookahead = self.reference(rng, count), self.lookahead
+        reference = self._for_a_bound(rng) if count is None else self.reference(rng, count)
         if reference is None:
             return None
-        plans, tolerance = self._plans(learned, reference), lookahead.problem.tolerance()
+        lookahead, solver = self.lookahead, self.lookahead.solver_for(learned)
+        plans, tolerance = lookahead.plan(solver, reference.starts), lookahead.problem.tolerance()
         leaves = np.nan_to_num(plans.leaves)
         predicted = lookahead.readout.violation(plans.violations, leaves, learned.feasibility)
         admitted = reference.starts[~reference.is_feasible & (predicted <= tolerance)]
         # The full tree may pay for a small violation that it could avoid. That state is feasible.
-        least = self._search.run_nearby(self._specs.violation, admitted).costs
+        least = self._tree.run_nearby(self._specs.violation, admitted).costs
         bounds = (
             None if bound is None else plans if bound is learned else self._plans(bound, reference)
         )
         record = reference.record(plans, int(np.sum(least > tolerance)), bounds)
-        return (
-            self._compared(record, learned, plans, reference) if record.feasible_states else record
+        if not record.feasible_states:
+            return record
+        record = self._compared(record, learned, plans, reference)
+        errors_at = functools.partial(self._errors, solver, reference)
+        solves = min(record.feasible_states, _FOR_A_BOUND)
+        state, error = worst_state(
+            functools.partial(errors_at, only_feasible=True),
+            (reference.starts, np.where(reference.is_feasible, reference.errors(plans), np.nan)),
+            self.starts,
+            math.ceil(_SEARCHED * solves),
+            rng,
+        )
+        return dataclasses.replace(
+            record,
+            worst_error=error,
+            worst_state=tuple(state.tolist()),
+            closed_loop=self._closed_loops(solver, reference, solves, rng),
+        )
+
+    def _errors(
+        self,
+        solver: ParametricSolver,
+        scale: Reference,
+        starts: np.ndarray,
+        *,
+        only_feasible: bool = False,
+    ) -> np.ndarray:
+        """In the ranges of ``scale``, since a few starts show little of an unbounded input's."""
+        if not len(starts):
+            return np.zeros(0)
+        reference = self._at(starts).measured_as(scale)
+        errors = reference.errors(self.lookahead.plan(solver, starts))
+        return np.where(reference.is_feasible | (not only_feasible), errors, np.nan)
+
+    def _closed_loops(
+        self, solver: ParametricSolver, reference: Reference, solves: int, rng: np.random.Generator
+    ) -> ClosedLoops | None:
+        """From the feasible starts. None if a step is too slow for that."""
+        lookahead, states = self.lookahead, len(self.lookahead.problem.state_names)
+        affordable = _LOOP_WORK / solver.work
+        if affordable < _RESTING_LOOPS * _RESTING_STEPS:
+            return None
+        count = min(_LOOPS, _LOOPS_PER_STATE * solves, int(affordable / _LOOP_STEPS))
+        feasible = reference.starts[reference.is_feasible]
+        region = self.starts.lower[:states], self.starts.upper[:states]
+        starts = np.resize(feasible, (count, feasible.shape[1]))
+        loops = run_loops(lookahead, solver, starts, _LOOP_STEPS, region, rng)
+        visited = rng.permutation(loops.visited())[: math.ceil(_ALONG_LOOPS * solves)]
+        origins = np.vstack([self.starts.own, feasible])[:_RESTING_LOOPS]
+        resting = resting_states(lookahead, solver, origins, _RESTING_STEPS, region)
+        along, at_rest = (self._errors(solver, reference, own) for own in (visited, resting))
+        lower, upper = loops.holding_region()
+        return ClosedLoops(
+            loops=count,
+            leaving=int(loops.is_leaving.sum()),
+            lost=int(loops.is_lost.sum()),
+            region=(tuple(lower.tolist()), tuple(upper.tolist())),
+            mean_error=known_mean(along),
+            max_error=_known_max(along),
+            resting_error=_known_max(at_rest),
         )
 
     def _compared(
@@ -236,9 +233,13 @@ class Validator:
             ours[differs] = self._solve(
                 self.lookahead.problem.with_given_move(), "given move: ", points
             ).costs
-        lost, size = _mean(ours - exact), np.abs(exact).mean()
+        lost, size = known_mean(ours - exact), np.abs(exact).mean()
         return None if lost is None else float(lost / max(size, reference.least_cost))
 
     def _solve(self, problem: StagedModel, name: str, points: np.ndarray) -> Answers:
         spec = self._specs_of(problem, name, points).cost
         return Multistart(spec, self.workers, problem.penalty or 0.0).run(points)
+
+
+def _known_max(values: np.ndarray) -> float | None:
+    return max(values[np.isfinite(values)].tolist(), default=None)
