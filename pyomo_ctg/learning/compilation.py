@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import logging
 
 from pyomo_ctg.learning.lookahead import Lookahead
 from pyomo_ctg.learning.oracles.workers import Workers
@@ -24,4 +25,5 @@ def compile_side_by_side(lookahead: Lookahead, workers: Workers) -> None:
 
 def _compile_tree(problem: StagedModel) -> None:
     """Every tree has the same machine code, so the smallest will do."""
+    logging.getLogger(jit.COMPILATION_LOG).disabled = True  # the parent has said it
     TreeSolver.accept(ParametricTree(problem, 0, use=Use.REFERENCE))

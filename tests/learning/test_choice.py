@@ -74,7 +74,8 @@ def test_many_states_get_the_qp_from_the_same_labels(masses, no_tensorflow):
 
 
 @pytest.mark.slow
-def test_the_fastest_within_the_tolerance_wins_or_else_the_most_accurate(masses):
+def test_the_fastest_within_the_tolerance_wins_or_else_the_most_accurate(masses, monkeypatch):
+    monkeypatch.setattr("pyomo_ctg.learning.choice._NETWORK_GAIN", np.inf)
     strict = learn(masses, "auto", budget=150, tolerance=0)
     errors = strict.training.candidates
     assert strict.surrogate == "qp" and errors["qp"] < errors["icnn"] < errors["cuts"]
@@ -82,7 +83,34 @@ def test_the_fastest_within_the_tolerance_wins_or_else_the_most_accurate(masses)
     assert loose.surrogate == "icnn"
 
 
-def test_it_says_when_a_network_could_not_be_tried(masses, no_tensorflow):
+def test_a_network_is_not_tried_where_the_qp_is_far_ahead(masses):
+    errors = learn(masses, "auto", budget=150, tolerance=0).training.candidates
+    assert list(errors) == ["cuts", "qp"] and errors["cuts"] > 5 * errors["qp"]
+
+
+def test_hopeless_cuts_give_way_before_their_budget_is_spent(masses, monkeypatch):
+    monkeypatch.setattr("pyomo_ctg.learning.refinement._FIRST_LABELS", 100)
+    monkeypatch.setattr("pyomo_ctg.learning.learn.WORK", 1)  # so each budget is the least, 400
+    learned = learn(masses, "auto", budget=None)
+    last = [own for own in learned.training.history if own.surrogate == "cuts"][-1]
+    assert (last.labels, last.switch) == (100, "try qp")
+    assert (learned.surrogate, learned.training.labels) == ("qp", 400)
+
+
+def test_cuts_that_gave_way_in_vain_get_their_budget_after_all(masses, monkeypatch):
+    def refuse(*_):
+        raise ctg.ModelError("It does not suit.")
+
+    monkeypatch.setattr("pyomo_ctg.learning.refinement._FIRST_LABELS", 100)
+    monkeypatch.setattr("pyomo_ctg.learning.learn.WORK", 1)
+    monkeypatch.setattr("pyomo_ctg.learning.fit.qp.fitter.nominal_tail", refuse)
+    monkeypatch.setattr("pyomo_ctg.learning.choice._MOST_FOR_A_NETWORK", 0)
+    learned = learn(masses, "auto", budget=None)
+    assert (learned.surrogate, learned.training.labels) == ("cuts", 400)
+
+
+def test_it_says_when_a_network_could_not_be_tried(masses, no_tensorflow, monkeypatch):
+    monkeypatch.setattr("pyomo_ctg.learning.choice._NETWORK_GAIN", np.inf)
     with pytest.warns(ctg.ModelWarning, match="install the icnn extra"):
         learn(masses, "auto", budget=50, tolerance=0)
 

@@ -9,7 +9,7 @@ from scipy import stats
 import pyomo_ctg as ctg
 from pyomo_ctg.surrogates.record import Validation
 
-pytestmark = pytest.mark.filterwarnings("ignore:Here nominal MPC")
+pytestmark = pytest.mark.filterwarnings("ignore:Here nominal MPC", "ignore:.*outside the region")
 
 
 def error_at(problem, cost_to_go, x):
@@ -34,7 +34,7 @@ def test_the_bound_holds_at_other_states(problem, cuts):
 
 
 def test_the_search_finds_an_error_that_hides_in_a_corner():
-    problem = small_problem(region=([-1.15, -0.65], [1.15, 0.65]))
+    problem = small_problem(region=([-1.8, -0.8], [1.8, 0.8]))
     learned = learn(problem, sampling=[[0.0, 0.0]], validation=100)
     record, ours, tree = learned.validation, short(problem, learned), full(problem, solver="tree")
     axes = np.linspace(*problem.region, 41).T
@@ -47,10 +47,9 @@ def test_the_search_finds_an_error_that_hides_in_a_corner():
 
 def test_the_error_at_rest_is_that_where_a_loop_without_noise_ends():
     m = integrator()
-    m.cost.expr = sum((m.x[t + 1] - 10) ** 2 + m.u[t] ** 2 for t in m.k)
-    problem = read(m, ctg.Uncertainty([m.d], [-0.4, 0.4]), region=(5, 10))
-    learned = learn(problem, sampling=[[5.0]], quadratic=[[1.0]], validation=20)
-    run = ctg.simulate(short(problem, learned), [7.0], 60, plant=lambda x, u: x + u)
+    problem = read(m, ctg.Uncertainty([m.d], [-0.4, 0.4]), region=(-3, 3))
+    learned = learn(problem, sampling=[[0.5]], quadratic=None, validation=20)
+    run = ctg.simulate(short(problem, learned), [2.0], 60, plant=lambda x, u: x + u)
     expected = error_at(problem, learned, run.attrs["final_state"])
     assert expected > 0.01
     assert learned.validation.closed_loop.resting_error == pytest.approx(expected, rel=0.01)

@@ -182,7 +182,7 @@ def test_labels_are_tangents_from_below_whatever_their_neighbours(problem):
 def test_the_least_violation_is_that_of_a_general_solver(problem):
     tail = ParametricTree(problem.staged, 1, use=Use.LABEL)
     ours = TreeSolver.accept(tail).minimising_output()
-    theirs, points = MatrixSolver(tail.convex.program).minimising_output(), 2 * states(problem, 20)
+    theirs, points = MatrixSolver(tail.convex.program.minimising_output(0)), 2 * states(problem, 20)
     exact = np.array([theirs.solve(x).cost for x in points])
     assert [own.cost for own in map(ours.solve, points)] == pytest.approx(exact, abs=1e-5)
     assert exact.min() < 1e-6 and exact.max() > 0.1

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import cast
 
 import numpy as np
 
@@ -115,8 +114,8 @@ class QPFitter(Fitter):
         units = _Units.of(samples.solved, self.prior.size - self._parameters)
         targets = units.targets(self.prior, samples.solved, sensitivity)
         targets = _without_conflicts(targets, units.scaled(self._start))
-        draft = cast(QP, guide.value)  # which may have kept only the stiff rows
-        qp = units.scaled(draft if len(draft.bias) == len(self._start.bias) else self._start)
+        # Not from the draft: a row that it has turned off everywhere would never come back.
+        qp = units.scaled(self._start)
         part = _steps(qp, len(targets), _PART)
         if is_final and len(targets) >= _FEW_LABELS:
             is_unseen = np.arange(len(targets)) % _UNSEEN == 0
@@ -128,7 +127,7 @@ class QPFitter(Fitter):
         if ours >= theirs:
             return stiff
         trained = self._with(units.unscaled(qp), samples)
-        if ours < _CLEARLY * theirs and error(trained) <= GOOD_ENOUGH:
+        if ours < _CLEARLY * theirs and error(trained) <= error(stiff) + GOOD_ENOUGH:
             return trained
         return min(trained, stiff, key=error)
 

@@ -15,7 +15,7 @@ from pyomo_ctg.learning.fit.adam import Adam
 from pyomo_ctg.learning.fit.qp.inner import duals_at, gram_of
 from pyomo_ctg.solvers.compiled.dual_batches import InnerSolver
 from pyomo_ctg.surrogates.qp import QP
-from pyomo_ctg.tolerances import TINY
+from pyomo_ctg.tolerances import SOLVER_ACCURACY, TINY
 
 _BATCH = 64
 _POWER = 0.5  # of the squared error: less than one, or a few steep samples would drown the rest
@@ -76,7 +76,8 @@ def _nearness(rows: np.ndarray) -> np.ndarray:
         return (squares + TINY) / np.sum(squares + TINY, axis=1, keepdims=True)
 
     own = shares(rows**2)
-    return np.sqrt(shares(own @ (own.T @ own)))
+    nearness = np.sqrt(shares(own @ (own.T @ own)))
+    return nearness * (nearness > SOLVER_ACCURACY)  # a zero must not turn into a tiny coefficient
 
 
 def train(start: QP, targets: QPTargets, steps: int, rng: np.random.Generator) -> QP:
