@@ -24,7 +24,7 @@ RINGS = {"ring": 3, "big-ring": 8, "huge-ring": 25}  # units of four states
 PROBLEMS = {
     **ctg.cases.CASES,
     **{name: functools.partial(ctg.cases.ring, units) for name, units in RINGS.items()},
-    "building": lambda: runpy.run_path(str(ROOT / "examples" / "building.py"))["problem"](),
+    "building": runpy.run_path(str(ROOT / "examples" / "building.py"))["problem"],
 }
 PLANTS = [name for name in PROBLEMS if name != "huge-ring"]
 FAMILY = {f"random-{name}": functools.partial(random_plant, name) for name in SHAPES}

@@ -7,7 +7,7 @@ import tracemalloc
 
 import numpy as np
 import pyomo.environ as pyo
-from common import one_step, publish, references, saved, side_by_side
+from common import PROBLEMS, one_step, publish, references, saved, side_by_side
 
 import pyomo_ctg as ctg
 from pyomo_ctg.learning.oracles.tree import tree_specs
@@ -117,6 +117,19 @@ def growth():
         }
 
 
+def forecast_lengths():
+    for robust_horizon in (1, 2):
+        for hours in (48, 96, 240):
+            problem, began = PROBLEMS["building"](hours, robust_horizon), time.perf_counter()
+            check = ctg.learn(problem, progress=False).validation
+            yield {
+                "branching steps": robust_horizon,
+                "hours": hours,
+                "seconds": time.perf_counter() - began,
+                "mean error %": 100 * check.mean_error,
+            }
+
+
 def reading_times():
     for horizon in (200, 2000):
         m = ctg.cases.build_model(ctg.cases.data("tanks") | {"horizon": horizon})
@@ -133,6 +146,7 @@ STUDIES = {
     "law-and-batch": law_and_batch,
     "workers": worker_times,
     "growth": growth,
+    "forecasts": forecast_lengths,
 }
 if __name__ == "__main__":
     for study in sys.argv[1:] or STUDIES:

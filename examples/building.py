@@ -9,15 +9,14 @@ import pyomo.environ as pyo
 
 import pyomo_ctg as ctg
 
-HOURS = 24
 # Heat capacities in kWh/K, and conductances in kW/K.
 AIR, WALLS, AIR_TO_WALLS, AIR_TO_OUTSIDE, WALLS_TO_OUTSIDE = 3.0, 20.0, 1.0, 0.1, 0.15
 COP = 3.0  # heat per unit of power
 
 
-def build_model():
+def build_model(hours=24):
     m = pyo.ConcreteModel()
-    m.t, m.hours = pyo.RangeSet(0, HOURS), pyo.RangeSet(0, HOURS - 1)
+    m.t, m.hours = pyo.RangeSet(0, hours), pyo.RangeSet(0, hours - 1)
     m.price = pyo.Param(m.hours, initialize=0.3, mutable=True)  # per kWh
     m.outside = pyo.Param(m.hours, initialize=4.0, mutable=True)
     m.gain = pyo.Param(m.hours, initialize=0.0, mutable=True)  # from sun and people, in kW
@@ -41,15 +40,15 @@ def build_model():
     return m
 
 
-def problem():
-    m = build_model()
+def problem(hours=24, robust_horizon=4):
+    m = build_model(hours)
     return ctg.Problem(
         m,
         m.t,
         states=[m.air, m.walls],
         inputs=[m.power],
         uncertainty=ctg.Uncertainty([m.gain], [-1.5, 0.0, 1.5]),
-        robust_horizon=4,
+        robust_horizon=robust_horizon,
         region=([19, 16], [24, 21]),
         parameters=[ctg.Forecast(m.price, 0.1, 0.6), ctg.Forecast(m.outside, -4, 12)],
     )

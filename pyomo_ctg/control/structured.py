@@ -27,14 +27,16 @@ from pyomo_ctg.solvers.tree.solver import TreeSolver, obstacle
 def structured_solver(origin: Origin, given: ParametricModel) -> ParametricSolver:
     """For the full tree that was ``given`` as a Pyomo model. Without Numba it is a general one."""
     if origin.tail is not None:
-        raise _refusal("this is a one-step model. Pass tree_model(problem), or leave")
+        raise _refusal(
+            "this is a one-step model", "Pass tree_model(problem), or leave out the solver"
+        )
     tree = ParametricTree(origin.staged, 0, move_limits=given.move_limits, region=given.region)
     if cause := obstacle(tree):
-        raise _refusal(f"{cause}. Leave")
+        raise _refusal(cause, "Leave out the solver")
     if (found := given.convex) is None or not _is_same(found.program, _as_built(origin, given)):
         raise _refusal(
-            "the model was changed after tree_model built it, which that solver would not see. "
-            "Make the change in your own model, or leave"
+            "the model was changed after tree_model built it, which that solver would not see",
+            "Make the change in your own model, or leave out the solver",
         )
     if jit.works():
         with delay_forks():
@@ -46,8 +48,8 @@ def structured_solver(origin: Origin, given: ParametricModel) -> ParametricSolve
     return best_solver(given)
 
 
-def _refusal(cause: str) -> ModelError:
-    return ModelError(f'The solver "tree" cannot take this model, because {cause} out the solver.')
+def _refusal(cause: str, remedy: str) -> ModelError:
+    return ModelError(f'The solver "tree" cannot take this model, because {cause}. {remedy}.')
 
 
 def _as_built(origin: Origin, given: ParametricModel) -> Program:

@@ -93,7 +93,7 @@ def learn(
         An earlier result for this problem, whose samples are kept.
     validation
         The number of fresh states at which the result is compared with the full tree. By default
-        they are drawn until 459 are feasible, or are as few as 25 where that tree is costly. The
+        they are drawn until 459 are feasible, or are 25 to 100 where that tree is costly. The
         closed loops and the search for the worst state grow with this number.
     solver
         A Pyomo solver for the labels of either method, by name or as an object. By default they are

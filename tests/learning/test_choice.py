@@ -151,7 +151,7 @@ def test_record_is_what_the_controllers_give_at_its_states(problem):
 
 @pytest.mark.parametrize(("asked", "states"), [(None, 25), (30, 30)])
 def test_a_costly_tree_is_solved_at_fewer_states_unless_asked(problem, monkeypatch, asked, states):
-    for name in ("_COSTLY", "_VALIDATION_WORK", "_WORTH_SCREENING"):
+    for name in ("_COSTLY", "_BOUND_WORK", "_WORTH_SCREENING"):
         monkeypatch.setattr(f"pyomo_ctg.learning.validation.validator.{name}", 1)
     validation = ctg.learn(problem, budget=200, validation=asked, workers=1).validation
     assert validation.states == states

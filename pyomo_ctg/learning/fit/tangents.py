@@ -64,7 +64,7 @@ def _penalty_shares(prior: TailPrior, cuts: Cuts, own: Samples, least: Cuts) -> 
     probes = np.column_stack([own.points, np.ones(len(own))]).T
     margin = _OVERSHOOT * np.abs(own.costs)
     # A true tangent that has no share can overshoot only where a limit breaks.
-    has_share, is_broken = shares.slopes.any(axis=1), least(own.points) > 0
+    has_share, is_broken = np.count_nonzero(shares.slopes, axis=1), least(own.points) > 0
     everywhere, where_broken = (
         (probes, ceilings + margin),
         (probes[:, is_broken], (ceilings + margin)[is_broken]),

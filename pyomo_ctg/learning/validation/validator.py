@@ -32,8 +32,8 @@ _COSTLY = 120_000  # in ParametricSolver.work: a larger tree is solved at fewer 
 _LEAST_SHARE = 0.25  # of the usual number
 
 _FOR_A_BOUND = 459  # feasible states: the least with 0.99**n <= 0.01
-_LEAST_VALIDATED, _MOST_VALIDATED = 25, 1500  # states, feasible or not
-_VALIDATION_WORK = 2.6e7  # their number times ParametricSolver.work: half a minute on one core
+_BOUND_WORK = 2.6e7  # states times ParametricSolver.work: half a minute on one core
+_FEW_VALIDATED, _MOST_VALIDATED = 100, 1500  # states, feasible or not
 _SEARCHED, _ALONG_LOOPS = 0.6, 0.2  # further solves of the full tree, for each feasible state
 _LOOPS, _LOOPS_PER_STATE, _LOOP_STEPS = 400, 4, 40
 _RESTING_LOOPS, _RESTING_STEPS = 4, 300
@@ -90,12 +90,13 @@ class Validator:
         return Reference.of(self.lookahead.problem, starts, self._tree.run(starts))
 
     def _for_a_bound(self, rng: np.random.Generator) -> Reference | None:
-        """Fresh starts until enough of them are feasible, as far as that is affordable."""
+        """Fresh starts until enough of them are feasible, or a few if that is too costly."""
         if not has_reference(problem := self.lookahead.problem):
             return None
-        affordable = _VALIDATION_WORK / self._specs.cost.work
-        most = int(np.clip(affordable, _LEAST_VALIDATED, _MOST_VALIDATED))
-        starts = self.starts.draw(rng, min(_FOR_A_BOUND, most))
+        most = min(int(_BOUND_WORK / self._specs.cost.work), _MOST_VALIDATED)
+        if most < _FOR_A_BOUND:
+            return self.reference(rng, self.affordable(_FEW_VALIDATED))
+        starts = self.starts.draw(rng, _FOR_A_BOUND)
         answers = self._tree.run(starts)
         while True:
             found = Reference.of(problem, starts, answers)
@@ -146,7 +147,7 @@ class Validator:
             return record
         record = self._compared(record, learned, plans, reference)
         errors_at = functools.partial(self._errors, solver, reference)
-        solves = min(record.feasible_states, _FOR_A_BOUND)
+        solves = min(int(reference.is_feasible.sum()), _FOR_A_BOUND)
         state, error = worst_state(
             functools.partial(errors_at, only_feasible=True),
             (reference.starts, np.where(reference.is_feasible, reference.errors(plans), np.nan)),
