@@ -118,16 +118,15 @@ def growth():
 
 
 def forecast_lengths():
-    for robust_horizon in (1, 2):
-        for hours in (48, 96, 240):
-            problem, began = PROBLEMS["building"](hours, robust_horizon), time.perf_counter()
-            check = ctg.learn(problem, progress=False).validation
-            yield {
-                "branching steps": robust_horizon,
-                "hours": hours,
-                "seconds": time.perf_counter() - began,
-                "mean error %": 100 * check.mean_error,
-            }
+    for robust_horizon, hours in ((1, 96), (1, 240), (2, 48), (2, 96)):
+        problem, began = PROBLEMS["building"](hours, robust_horizon), time.perf_counter()
+        check = ctg.learn(problem, progress=False).validation
+        yield {
+            "branching steps": robust_horizon,
+            "hours": hours,
+            "seconds": time.perf_counter() - began,
+            "mean error %": 100 * check.mean_error,
+        }
 
 
 def reading_times():

@@ -17,6 +17,7 @@ from pyomo_ctg.graph.stages import Piece, StageGraph
 from pyomo_ctg.multistage.model import StagedModel
 from pyomo_ctg.multistage.stage import Symbol
 from pyomo_ctg.programs.nonlinear import NonlinearProgram
+from pyomo_ctg.programs.products import times
 from pyomo_ctg.surrogates.quadratic import Quadratic
 from pyomo_ctg.tolerances import NEGLIGIBLE, TINY
 from pyomo_ctg.types import Pair
@@ -102,7 +103,7 @@ def _through(frame: _Frame, piece: Piece, outputs: Sequence[Symbol], following: 
     """From a value in a piece's ``outputs`` to one in its arguments."""
     own, onward = frame.expand(piece), frame.onward(piece, outputs)
     value = _Value(
-        own.cost + onward.T @ following.cost @ onward,
+        own.cost + times(onward.T, following.cost, onward),
         np.vstack([own.equations, following.equations @ onward]),
         following.is_bounded,
     )
@@ -143,7 +144,9 @@ def _minimise(value: _Value, count: int) -> _Value:
     is_level = np.abs(slopes[~is_curved]).max(initial=0) <= _RANK * np.abs(value.cost[:-1]).max(
         initial=0
     )
-    return _Value(embed.T @ value.cost @ embed, rest[rank:], bool(value.is_bounded and is_level))
+    return _Value(
+        times(embed.T, value.cost, embed), rest[rank:], bool(value.is_bounded and is_level)
+    )
 
 
 def _finite(derivatives: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ from scipy import linalg
 from pyomo_ctg.columns import Columns
 from pyomo_ctg.graph.stages import Piece
 from pyomo_ctg.multistage.stage import Symbol
+from pyomo_ctg.programs.products import times
 
 _ROUNDING = 1e-13  # of the largest entry in its row: a smaller one is left by cancellation
 _DEPENDENT = 1e-10  # a smaller pivot belongs to an equation that others imply
@@ -71,7 +72,7 @@ def reduced(piece: Piece, spans: Spans, cost_unit: float) -> ReducedPiece:
     return ReducedPiece(
         decisions=expansion.shape[1] - program.arguments - 1,
         expansion=expansion,
-        cost=unscaling.T @ cost @ unscaling / cost_unit,
+        cost=times(unscaling.T, cost, unscaling) / cost_unit,
         limits=limits + Limits.hard(on_arguments) + Limits.hard(-on_arguments),
         unscaling=unscaling,
         onward=np.append(piece.onward - slacks, count),
@@ -80,8 +81,8 @@ def reduced(piece: Piece, spans: Spans, cost_unit: float) -> ReducedPiece:
 
 def product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """Their product, with an exact zero where its terms cancel."""
-    result = left @ right
-    return np.where(np.abs(result) > _ROUNDING * (np.abs(left) @ np.abs(right)), result, 0.0)
+    result = times(left, right)
+    return np.where(np.abs(result) > _ROUNDING * times(np.abs(left), np.abs(right)), result, 0.0)
 
 
 def _constraints(

@@ -10,6 +10,7 @@ from scipy import linalg
 from pyomo_ctg.graph.assembly import joined
 from pyomo_ctg.graph.stages import Edge
 from pyomo_ctg.graph.unrolling import Tree
+from pyomo_ctg.programs.products import times
 from pyomo_ctg.solvers.scaling import spreads
 from pyomo_ctg.solvers.tree.pieces import Limits, ReducedPiece, Spans, product, reduced
 
@@ -111,7 +112,7 @@ class CondensedTree:
             _dissolve(piece, expansion, chance, parent, link)
         program = edge.piece.matrices
         outputs = np.column_stack([program.outputs.toarray(), program.offsets])
-        return Projection(owner, outputs @ piece.unscaling @ expansion)
+        return Projection(owner, times(outputs, piece.unscaling, expansion))
 
 
 def _dissolve(
@@ -149,7 +150,7 @@ def starting_gains(subproblems: list[Subproblem]) -> dict[Subproblem, np.ndarray
     for own in reversed(subproblems):
         cost, first, rest = own.cost + np.diag(own.is_free), *_halves(own)
         for link in own.links:
-            cost = cost + link.chance * link.transition.T @ values[link.to] @ link.transition
+            cost = cost + link.chance * times(link.transition.T, values[link.to], link.transition)
         gains[own] = -linalg.lstsq(cost[first, first], cost[first, rest])[0]
         values[own] = cost[rest, rest] + cost[rest, first] @ gains[own]
     return gains
