@@ -10,14 +10,20 @@ from pyomo_ctg.surrogates.qp import QP
 
 _SAMPLES = 600  # at which the rows are weighed
 _KEPT = 0.75  # of the rows, in each round
-_ALLOWANCE = 1.45  # times the least error seen: up to there, a faster step is worth more
 _FEW_ROWS = 16
 
 
 def pruned(
-    qp: QP, targets: QPTargets, unseen: QPTargets, kept: int, steps: int, rng: np.random.Generator
+    qp: QP,
+    targets: QPTargets,
+    unseen: QPTargets,
+    rng: np.random.Generator,
+    *,
+    kept: int,
+    steps: int,
+    allowance: float,
 ) -> QP:
-    """Drop rows and train again, until the error at ``unseen`` samples grows.
+    """Drop rows and train again, until the error at ``unseen`` samples grows ``allowance``-fold.
 
     The first ``kept`` rows stay in any case.
     """
@@ -26,7 +32,7 @@ def pruned(
         order = np.argsort(-_importance(qp, targets)[kept:], kind="stable")
         rows = np.r_[:kept, kept + np.sort(order[: int(_KEPT * len(order))])]
         smaller = train(_keeping(qp, rows), targets, steps, rng)
-        if (error := unseen.error(smaller)) > _ALLOWANCE * least:
+        if (error := unseen.error(smaller)) > allowance * least:
             break
         qp, least = smaller, min(least, error)
     return qp
