@@ -197,7 +197,8 @@ class Training:
     Attributes
     ----------
     method
-        "tree", "recursive", "tree and recursive", "table" or "given".
+        "tree", "recursive", "table" or "given". An earlier release may have written "tree and
+        recursive".
     stopped_by
         "tolerance" or "budget", or None if the points were given.
     labels, failed_labels
