@@ -58,6 +58,8 @@ def refine(
         progress.show("Fitting")
         fit = fitter.fit(labels, fit)
         error = recorded_error(fitter, fit, labels, progress)
+    elif (finished := fitter.finished(labels, fit)) is not fit:
+        fit, error = finished, recorded_error(fitter, finished, labels, progress)
     return Refined(fit, labels, error <= stop.tolerance)
 
 

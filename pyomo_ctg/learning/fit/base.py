@@ -64,5 +64,9 @@ class Fitter(ABC):
         """The result. ``draft`` is that of :meth:`draft`, from fewer labels."""
 
     def draft(self, labels: Labels) -> Approximation:
-        """A fit with less effort, which is the result if it is close enough."""
+        """A fit with less effort, which shows whether more labels are needed."""
         return self.fit(labels)
+
+    def finished(self, labels: Labels, draft: Approximation) -> Approximation:
+        """What is returned for a draft that needs no more labels."""
+        return draft

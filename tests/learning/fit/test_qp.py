@@ -109,3 +109,10 @@ def test_slow_plant_comes_to_rest_near_its_limit_where_the_full_tree_does():
         for own in (learned, full(problem), full(problem.nominal()))
     )
     assert abs(ours - exact) < 0.04 * abs(nominal - exact)
+
+
+def test_a_draft_that_is_close_enough_is_still_pruned():
+    problem = ctg.cases.masses(8, robust_horizon=2)
+    few, many = (learn(problem, "qp", budget=n, tolerance=0.05) for n in (200, 2000))
+    assert many.training.stopped_by == "tolerance"
+    assert many.contents.approximation.value.work < few.contents.approximation.value.work

@@ -99,6 +99,10 @@ class QPFitter(Fitter):
     def fit(self, labels: Labels, draft: Approximation | None = None) -> Approximation:
         return self._train(labels, draft or self.guide(labels.samples), is_final=True)
 
+    def finished(self, labels: Labels, draft: Approximation) -> Approximation:
+        """A draft has all of its rows, and so a slow step."""
+        return self.fit(labels, draft) if len(labels.samples.solved) >= _FEW_LABELS else draft
+
     def _with(self, value: QP, samples: Samples) -> Approximation:
         prior, solved = self.prior, samples.solved
         if prior.is_convex or prior.is_priced or not len(solved):
