@@ -33,11 +33,9 @@ _SUCCESSORS, _SPREAD = 400, 100  # at which it is seen which limits come near to
 _MINUTES = 6  # of labelling on one core, at the most
 _LABELS_PER_STATE, _FEW_LABELS, _MANY_LABELS = 1000, 1000, 12_000
 _STEPS_PER_LABEL, _LEAST_STEPS, _MOST_STEPS = 3, 500, 10_000  # of Adam
-_MOST_WORK = 2e9  # steps times the square of the rows: a few minutes
+_MOST_WORK = 4e9  # steps times the square of the rows: about three minutes
 _PART = 0.1  # of those steps, for a draft and for each round of pruning
 _UNSEEN = 8  # one label in so many is kept out of training, to tell when pruning must stop
-# By what factor pruning may raise the error. Only an accurate fit has some to spare for speed.
-_ALLOWANCE, _ALLOWANCE_IF_ROUGH, _ROUGH = 1.45, 1.15, 0.01
 _EXACT = 1e-4  # an untrained QP with a smaller error in the move is left as it is
 _CLEARLY = 0.5  # of the untrained QP's error at the labels: a few monitored states may miss that
 _USUAL_GRADIENT_ERROR = 1.0  # of a typical gradient
@@ -125,11 +123,8 @@ class QPFitter(Fitter):
         part = _steps(qp, len(targets), _PART)
         if is_final and len(targets) >= _FEW_LABELS:
             is_unseen = np.arange(len(targets)) % _UNSEEN == 0
-            seen, unseen = targets[~is_unseen], targets[is_unseen]
-            qp = train(qp, seen, part, rng)
-            is_rough = _ROUGH < error(self._with(units.unscaled(qp), samples)) < np.inf
-            allowance = _ALLOWANCE_IF_ROUGH if is_rough else _ALLOWANCE
-            qp = pruned(qp, seen, unseen, rng, kept=self._kept, steps=part, allowance=allowance)
+            qp = train(qp, targets[~is_unseen], part, rng)
+            qp = pruned(qp, targets[~is_unseen], targets[is_unseen], self._kept, part, rng)
         qp = train(qp, targets, _steps(qp, len(targets)) if is_final else part, rng)
         # A few monitored states can mislead, as where an LP has a tie, so the labels must agree.
         ours, theirs = targets.error(qp), targets.error(units.scaled(self._stiff))

@@ -10,20 +10,14 @@ from pyomo_ctg.surrogates.qp import QP
 
 _SAMPLES = 600  # at which the rows are weighed
 _KEPT = 0.75  # of the rows, in each round
+_ALLOWANCE = 1.45  # times the least error seen: up to there, a faster step is worth more
 _FEW_ROWS = 16
 
 
 def pruned(
-    qp: QP,
-    targets: QPTargets,
-    unseen: QPTargets,
-    rng: np.random.Generator,
-    *,
-    kept: int,
-    steps: int,
-    allowance: float,
+    qp: QP, targets: QPTargets, unseen: QPTargets, kept: int, steps: int, rng: np.random.Generator
 ) -> QP:
-    """Drop rows and train again, until the error at ``unseen`` samples grows ``allowance``-fold.
+    """Drop rows and train again, until the error at ``unseen`` samples grows.
 
     The first ``kept`` rows stay in any case.
     """
@@ -32,7 +26,7 @@ def pruned(
         order = np.argsort(-_importance(qp, targets)[kept:], kind="stable")
         rows = np.r_[:kept, kept + np.sort(order[: int(_KEPT * len(order))])]
         smaller = train(_keeping(qp, rows), targets, steps, rng)
-        if (error := unseen.error(smaller)) > allowance * least:
+        if (error := unseen.error(smaller)) > _ALLOWANCE * least:
             break
         qp, least = smaller, min(least, error)
     return qp
