@@ -111,8 +111,11 @@ def test_slow_plant_comes_to_rest_near_its_limit_where_the_full_tree_does():
     assert abs(ours - exact) < 0.04 * abs(nominal - exact)
 
 
-def test_a_draft_that_is_close_enough_is_still_pruned():
-    problem = ctg.cases.masses(8, robust_horizon=2)
-    few, many = (learn(problem, "qp", budget=n, tolerance=0.05) for n in (200, 2000))
-    assert many.training.stopped_by == "tolerance"
-    assert many.contents.approximation.value.work < few.contents.approximation.value.work
+@pytest.mark.slow
+def test_a_draft_that_is_close_enough_is_still_pruned(monkeypatch):
+    monkeypatch.setattr("pyomo_ctg.learning.defaults.LEAST_LABELS", 1000)
+    learned = learn(ctg.cases.masses(8, robust_horizon=2), "qp", budget=2000, tolerance=0.05)
+    *_, draft, last = learned.training.history
+    assert (draft.labels, last.labels, learned.training.stopped_by) == (1000, 1000, "tolerance")
+    drafted = learn(ctg.cases.masses(8, robust_horizon=2), "qp", budget=900, tolerance=0.05)
+    assert learned.contents.approximation.value.work < drafted.contents.approximation.value.work
