@@ -23,7 +23,7 @@ STATES = 15
 
 
 def measure(name):
-    problem, states = PROBLEMS[name](), references(name)[0]
+    problem, (states, moves, _) = PROBLEMS[name](), references(name)
     controller, count = ctg.Controller(ctg.tree_model(problem), "tree"), len(problem.state_names)
     ours = {"tree": taking_one_vector(controller), "tree in C": exported(controller)}
     general = tree_solvers(problem)
@@ -39,9 +39,7 @@ def measure(name):
         "handed over": sum(step.status != "optimal" for step in steps),
         "mean error %": errors.mean(),
         "max error %": errors.max(),
-        **{
-            f"{k} max error %": percent_errors(name, problem, r)[0].max() for k, r in rivals.items()
-        },
+        **{f"{k} gap": abs(own(states[0]) - moves[0]).max() for k, own in rivals.items()},
         "kB in C": ours["tree in C"].bytes / 1000,
     }
 

@@ -18,6 +18,7 @@ from pyomo_ctg.solvers.nonlinear.ipopt import IpoptSolver
 from pyomo_ctg.solvers.parametric import ParametricModel
 
 pytestmark = [
+    pytest.mark.slow,
     pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="Windows"),
     pytest.mark.filterwarnings("ignore:.*use of fork:DeprecationWarning"),
 ]

@@ -18,6 +18,8 @@ from pyomo_ctg.interrupts import keep_interrupts
 from pyomo_ctg.learning.riccati import riccati
 from pyomo_ctg.multistage.translation import jacobian_at
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(autouse=True)
 def as_in_a_terminal():

@@ -70,6 +70,7 @@ CONTROLLERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CONTROLLERS)
 def test_c_makes_the_same_moves_under_the_sanitizers(name, problem, cuts, tmp_path):
     controller = CONTROLLERS[name](problem, cuts)

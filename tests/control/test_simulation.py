@@ -29,6 +29,7 @@ def test_plant_may_be_a_function(problem, cuts):
     assert np.abs(table.attrs["final_state"]).max() < 0.1
 
 
+@pytest.mark.slow
 def test_stored_closed_loop_of_do_mpc():
     """The oscillating masses of do-mpc's regression tests."""
     a = [

@@ -118,6 +118,7 @@ def test_benchmark_covers_models_solvers_and_starts(icnn, cuts):
     assert len(ax.get_yticklabels()) == 3 * table["solver"].nunique()
 
 
+@pytest.mark.slow
 def test_learned_baselines_come_close_to_the_tree(problem, cuts):
     tree, (known, fresh) = full(problem), np.split(states(problem, 208), [200])
     policy = evaluation.imitation_policy(problem, known, [tree(x) for x in known], iterations=5000)

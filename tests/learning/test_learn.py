@@ -146,6 +146,7 @@ def test_accuracy_where_limits_bind():
     assert plain.mean() > 10 * ours.mean()
 
 
+@pytest.mark.slow
 def test_rough_cuts_get_more_labels_by_default(monkeypatch):
     monkeypatch.setattr("pyomo_ctg.learning.refinement._USUAL_LABELS", 100)
     monkeypatch.setattr("pyomo_ctg.learning.learn.WORK", 3e5)

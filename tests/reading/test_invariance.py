@@ -77,6 +77,7 @@ def check_learned(seed, folder=None, surrogate="cuts"):
         assert in_c / new.inputs == pytest.approx(moves, abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.needs("cc")
 @settings(max_examples=max(DRAWS // 10, 1))
 @given(seed=SEEDS)

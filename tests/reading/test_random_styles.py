@@ -35,6 +35,7 @@ def check_draw(seed):
     assert picture(writer.m) == before
 
 
+@pytest.mark.slow
 @settings(max_examples=int(os.environ.get("PYOMO_CTG_DRAWS", 150)))
 @given(seed=st.integers(0, 10**9))
 def test_tree_equals_the_extensive_form(seed):

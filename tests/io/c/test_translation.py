@@ -38,6 +38,7 @@ def solved_cases(program, seed):
     return solver.machine(), points[solved], moves[solved]
 
 
+@pytest.mark.slow
 @pytest.mark.needs("cc")
 @settings(max_examples=12)
 @given(st.sets(st.sampled_from(FEATURES[1:])), st.integers(0, 10**6))

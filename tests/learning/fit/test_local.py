@@ -10,7 +10,10 @@ from plants import full, learn, short, states
 import pyomo_ctg as ctg
 from pyomo_ctg.learning.fit.local import training
 
-pytestmark = pytest.mark.filterwarnings("ignore:The tail is not provably convex")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore:The tail is not provably convex"),
+]
 
 
 @pytest.fixture(scope="module")

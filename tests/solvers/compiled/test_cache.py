@@ -9,6 +9,8 @@ from numba.core.caching import IndexDataCacheFile
 
 from pyomo_ctg.solvers.compiled.internals.compiler import entry_point
 
+pytestmark = pytest.mark.slow
+
 
 def doubled(x):
     return 2 * x

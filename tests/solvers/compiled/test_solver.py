@@ -76,6 +76,7 @@ def test_many_points_get_the_answers_of_single_solves(features, seed):
         assert [found.violations[i], *found.moves[i]] == pytest.approx(single.outputs, abs=1e-9)
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(st.sets(st.sampled_from(FEATURES[1:])), st.integers(0, 10**6))
 def test_the_law_gives_the_optimum_wherever_it_is_followed(features, seed):
