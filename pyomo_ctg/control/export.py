@@ -23,7 +23,7 @@ _SECOND_OPINIONS = 20  # states without a move at which the general solver is as
 _TOO_LARGE = (
     "it is past a limit of the compiled step: 64 degrees of freedom (32 if nonlinear), 64 "
     "quadratic constraints or 3,000 equations. Export a one-step model with fewer steps, and no "
-    "deep network of softplus units"
+    "deep network of squared ReLUs or softplus units"
 )
 _REFUSALS = {
     "matrices": _TOO_LARGE,

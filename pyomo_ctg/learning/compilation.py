@@ -13,14 +13,12 @@ from pyomo_ctg.solvers.compiled.solver import CompiledSolver
 from pyomo_ctg.solvers.parametric import Use
 from pyomo_ctg.solvers.parametric_tree import ParametricTree
 from pyomo_ctg.solvers.tree.solver import TreeSolver
-from pyomo_ctg.surrogates.approximation import Approximation
-from pyomo_ctg.surrogates.cuts import Cuts
 
 
 def compile_side_by_side(lookahead: Lookahead, workers: Workers) -> None:
     if lookahead.program and jit.is_new(CompiledSolver.entry) and jit.is_new(TreeSolver.entry):
         with workers.meanwhile(functools.partial(_compile_tree, lookahead.problem.nominal())):
-            lookahead.solver_for(Approximation.of(Cuts.zero(lookahead.size)))
+            _ = lookahead.effort  # which sets up a step
 
 
 def _compile_tree(problem: StagedModel) -> None:

@@ -20,6 +20,7 @@ from pyomo_ctg.graph.outputs import readout_outputs
 from pyomo_ctg.graph.unrolling import unroll
 from pyomo_ctg.learning.defaults import Effort, effort_for
 from pyomo_ctg.learning.queries import Answers, Queries, answer
+from pyomo_ctg.learning.sampling import draw_branches
 from pyomo_ctg.multistage.model import StagedModel
 from pyomo_ctg.multistage.readout import Readout
 from pyomo_ctg.multistage.tree import refuse_if_too_large, spans_of
@@ -159,13 +160,20 @@ class Lookahead:
         return plans[copies.ravel()]
 
     def advance(
-        self, solver: ParametricSolver, starts: np.ndarray, shares: np.ndarray
+        self, solver: ParametricSolver, starts: np.ndarray, rng: np.random.Generator | None
     ) -> np.ndarray:
-        """The starts one step later, given each branch's share in each. NaN without a move."""
+        """The starts one step later, or NaN where there is no move.
+
+        Each takes a branch that is drawn by its weight, or without ``rng`` the mean of them all.
+        """
         following, states = np.full(starts.shape, np.nan), len(self.problem.state_names)
         if len(starts):
-            plans = self.plan(solver, starts)
-            following[:, :states] = np.einsum("nb,nbs->ns", shares, plans.successors)
+            plans, weights = self.plan(solver, starts), self.branch_weights
+            if rng is None:
+                following[:, :states] = np.average(plans.successors, axis=1, weights=weights)
+            else:
+                branches = draw_branches(rng, weights, len(starts))
+                following[:, :states] = plans.successors[np.arange(len(starts)), branches]
             for i in np.flatnonzero(np.isfinite(plans.costs) & (states < starts.shape[1])):
                 following[i, states:] = next_parameters(self.problem, starts[i], plans.moves[i])
         return following

@@ -6,7 +6,7 @@ import numpy as np
 
 from pyomo_ctg.learning.defaults import CHEAP_SOLVE
 from pyomo_ctg.learning.lookahead import Lookahead
-from pyomo_ctg.learning.sampling import Starts, draw_branches
+from pyomo_ctg.learning.sampling import Starts
 from pyomo_ctg.solvers.base import ParametricSolver
 from pyomo_ctg.surrogates.approximation import Approximation
 from pyomo_ctg.surrogates.quadratic import Quadratic
@@ -37,9 +37,7 @@ class Rollouts:
         current[0] = self.starts.own
         visited = [current]
         for _ in range(min(length, count // 2)):
-            weights = lookahead.branch_weights
-            shares = np.eye(len(weights))[draw_branches(self.rng, weights, len(current))]
-            current = lookahead.advance(solver, current, shares)
+            current = lookahead.advance(solver, current, self.rng)
             current = current[np.isfinite(current).all(axis=1)]
             # An unstable run would spend labels far from anywhere that matters.
             is_near = (current >= lower - reach) & (current <= upper + reach)

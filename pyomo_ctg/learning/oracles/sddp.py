@@ -74,14 +74,13 @@ class SDDP:
         self.effort = effort_for(max(spec.work for spec in [*self.stages, labelling]))
         self.spent = 0
 
-    def run(self, tolerance: float, budget: int, progress: Progress | None = None) -> Convergence:
+    def run(self, tolerance: float, budget: int, progress: Progress) -> Convergence:
         """Pass forward and back until the gap is within the tolerance or the budget is spent."""
         paths, most = _FIRST_PATHS, self.effort.sddp_paths
         while True:
             visited, bounds = self._forward(paths)
-            if progress is not None:
-                gap = np.inf if bounds is None else bounds.gap
-                progress.history.record("cuts", self.spent, gap=gap)
+            gap = np.inf if bounds is None else bounds.gap
+            progress.history.record("cuts", self.spent, gap=gap)
             if bounds is not None and bounds.gap <= tolerance and paths == most:
                 # Stopping at the first lucky draw would flatter the gap, so it must hold twice.
                 visited, bounds = self._forward(paths)
@@ -97,8 +96,7 @@ class SDDP:
             before = self.spent
             self._backward(visited, tolerance)
             self.spent = max(self.spent, before + paths)
-            if progress is not None:
-                progress.count(self.spent - before)
+            progress.count(self.spent - before)
             paths = min(int(_PATH_GROWTH * paths), most)
 
     def _forward(self, paths: int) -> tuple[list[np.ndarray], Bounds | None]:

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_ctg.learning.lookahead import Lookahead
-from pyomo_ctg.learning.sampling import draw_branches
 from pyomo_ctg.solvers.base import ParametricSolver
 from pyomo_ctg.tolerances import SOLVER_ACCURACY
 from pyomo_ctg.types import Pair
@@ -51,11 +50,10 @@ def run_loops(
     rng: np.random.Generator,
 ) -> Loops:
     """Each step takes a branch that is drawn by its weight."""
-    paths, weights = np.full((steps + 1, *starts.shape), np.nan), lookahead.branch_weights
+    paths = np.full((steps + 1, *starts.shape), np.nan)
     paths[0], going = starts, np.arange(len(starts))
     for step in range(steps):
-        shares = np.eye(len(weights))[draw_branches(rng, weights, len(going))]
-        following = lookahead.advance(solver, paths[step, going], shares)
+        following = lookahead.advance(solver, paths[step, going], rng)
         is_kept = _distances(following, region) <= _DIVERGED
         going = going[is_kept]
         paths[step + 1, going] = following[is_kept]
@@ -66,14 +64,12 @@ def resting_states(
     lookahead: Lookahead, solver: ParametricSolver, starts: np.ndarray, steps: int, region: Pair
 ) -> np.ndarray:
     """Where loops settle if each step leads to the mean of its branches. Not all of them do."""
-    weights, (lower, upper) = lookahead.branch_weights, region
     current, settled = starts, [starts[:0]]
     for _ in range(steps):
-        shares = np.tile(weights / weights.sum(), (len(current), 1))
-        following = lookahead.advance(solver, current, shares)
-        changes = np.abs(following - current)[:, : len(lower)]
+        following = lookahead.advance(solver, current, None)
+        changes = np.abs(following - current)[:, : len(region[0])]
         is_still = np.all(changes <= _AT_REST * _widths(region), axis=1)
-        is_kept = _distances(following, (lower, upper)) <= _DIVERGED
+        is_kept = _distances(following, region) <= _DIVERGED
         settled.append(following[is_still & is_kept])
         if not len(current := following[~is_still & is_kept]):
             break
