@@ -54,11 +54,12 @@ class Step:
         tail's. Under :class:`WorstCase` it is an upper bound, since a branch may break a limit
         needlessly as long as another is worse.
     status
-        "optimal"; "optimal: general solver" if the compiled step handed over; or "fallback: ...".
+        "optimal"; "optimal: general solver" if the compiled step handed over; or "fallback: " and
+        then "infeasible", "failed" or "outside the region".
     in_region
         Whether the state lies in the region that the cost-to-go was learned for.
     successors
-        The planned next state, with one row per branch. It is empty after a fallback.
+        The planned next state, with one row per branch. It is empty after a failure.
     cause
         Why the compiled step gave no move, such as "infeasible" or "iteration limit". It is None if
         that step found the optimum, or if the controller has none.
@@ -103,7 +104,8 @@ class Controller:
         degrees of freedom, else by a general solver.
     fallback
         What to apply when no optimum is found: a fixed move, or a function with the controller's
-        own arguments, such as another Controller. By default a SolveError is raised.
+        own arguments, such as another Controller. By default a SolveError is raised. A Controller
+        with the solver "tree" also takes the states outside the region of the cost-to-go.
 
     Attributes
     ----------
@@ -163,10 +165,10 @@ class Controller:
             region=self._region,
             warns=True,
         )
-        is_structured = isinstance(solver, str) and solver == "tree"
+        self._is_structured = isinstance(solver, str) and solver == "tree"
         self._solver = (
             structured_solver(origin, parametric)
-            if is_structured
+            if self._is_structured
             else best_solver(parametric, solver)
         )
         self.solver: str = self._solver.name
@@ -175,6 +177,8 @@ class Controller:
         self._move_count, self._state_count = len(moves), count
         # The worst status of the compiled step that needs no word. Only a surrogate has a region.
         self._quiet = OUTSIDE_REGION if tail is None else OPTIMAL
+        is_backed = isinstance(fallback, Controller) and fallback._is_structured  # noqa: SLF001
+        self._outside = fallback if is_backed and tail is not None else None
 
     @property
     def core(self) -> Core:
@@ -226,7 +230,7 @@ class Controller:
         Warns
         -----
         ModelWarning
-            Once, at the first state outside the region.
+            Once, at the first state outside the region, unless the fallback takes such states.
         """
         if p is None and type(x) is _ARRAY and x.shape == self._shape and x.dtype is _FLOAT:
             arguments = x
@@ -312,7 +316,7 @@ class Controller:
 
     def _move(self, arguments: np.ndarray) -> np.ndarray:
         step = self._solve(arguments)
-        if not step.in_region and self._quiet == OPTIMAL:
+        if not step.in_region and self._quiet == OPTIMAL and self._outside is None:
             self._quiet = OUTSIDE_REGION
             lower, upper = self._region
             outside = np.array(self._names)[(arguments < lower) | (arguments > upper)]
@@ -328,6 +332,11 @@ class Controller:
     def _solve(self, arguments: np.ndarray) -> Step:
         problem, (lower, upper) = self._staged, self._region
         in_region = bool(((lower <= arguments) & (arguments <= upper)).all())
+        if self._outside is not None and not in_region:
+            step = self._outside.solve(*self._split(arguments))
+            is_optimal = step.status.startswith("optimal")
+            status = "fallback: outside the region" if is_optimal else step.status
+            return replace(step, status=status, in_region=False)
         try:
             with delay_forks(), self._lock:
                 solution = self._solver.solve(arguments)
@@ -351,11 +360,15 @@ class Controller:
             solution.iterations,
         )
 
+    def _split(self, arguments: np.ndarray) -> list[np.ndarray]:
+        """The state, and the parameters if there are any."""
+        x, p = np.split(arguments, [self._state_count])
+        return [x, p] if len(p) else [x]
+
     def _fall_back(self, arguments: np.ndarray, in_region: bool, error: SolveError) -> Step:
         move = self._fallback
         if callable(move):
-            x, p = np.split(arguments, [len(self.problem.state_names)])
-            move = move(x, p) if len(p) else move(x)
+            move = move(*self._split(arguments))
         move = as_vector(move, self.problem.input_names, "fallback move")
         status = f"fallback: {'infeasible' if isinstance(error, InfeasibleError) else 'failed'}"
         step = Step(move, np.nan, np.nan, status, in_region, np.zeros((0, 0)))

@@ -94,8 +94,8 @@ class Comparison:
                 if faults
                 else "The one-step controller can stand in for the full tree.",
                 f"Its move is {own.mean_error:.3%} of the input's range off on average and "
-                f"{own.max_error:.3%} at worst, and it is {own.speed_up:,.0f} times as fast as a "
-                "general solver on that tree.",
+                f"{own.max_error:.3%} at worst, and it is {own.speed_up:,.0f} times as fast as "
+                "that tree on its default solver.",
             ]
             if STRUCTURED in self.table.index:
                 sentences.append(self._on_structured())

@@ -2,6 +2,7 @@
 
 import os
 import pickle
+import warnings
 
 import numpy as np
 import pyomo.environ as pyo
@@ -123,6 +124,22 @@ def test_it_is_pickled_and_serves_as_a_fallback(problem, cuts):
     step = ctg.Controller(model, fallback=backup).solve([1.0, 0.2])
     assert step.status == "fallback: infeasible"
     assert step.u == pytest.approx(full(problem)([1.0, 0.2]), abs=1e-5)
+
+
+def test_as_a_fallback_it_takes_the_states_outside_the_region(problem, cuts):
+    model, inside = ctg.one_step_model(problem, cuts), np.array([1.0, 0.2])
+    outside = np.array([problem.region.lower[0] - 1.0, 0.2])
+    backed = pickle.loads(pickle.dumps(ctg.Controller(model, fallback=structured(problem))))
+    exact, step = full(problem).solve(outside), backed.solve(outside)
+    assert (step.status, step.in_region) == ("fallback: outside the region", False)
+    assert (*step.u, step.cost) == pytest.approx((*exact.u, exact.cost), rel=1e-5, abs=1e-5)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        moves = [backed(outside), backed(inside), backed(outside)]
+        assert np.array_equal(moves, [step.u, ctg.Controller(model)(inside), step.u])
+        assert np.array_equal(backed.batch([outside, inside, outside]), moves)
+    # Any other fallback is for failures alone.
+    assert ctg.Controller(model, fallback=full(problem)).solve(outside).status == "optimal"
 
 
 EDITS = {
