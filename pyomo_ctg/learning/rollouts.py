@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_ctg.learning.defaults import CHEAP_SOLVE
 from pyomo_ctg.learning.lookahead import Lookahead
 from pyomo_ctg.learning.sampling import Starts
 from pyomo_ctg.solvers.base import ParametricSolver
@@ -14,6 +13,7 @@ from pyomo_ctg.types import Pair
 
 _ROLLOUT_SHARE = 4  # one start in so many comes from a closed loop
 _SETTLING = 5  # times the usual steps of such a loop
+_MOST_WORK_TO_SETTLE = 1000  # of one step, as its solver states it
 _KEEPING_REWARD = 1e-4  # of the cost's unit: enough to break a tie, and no more
 _BOX_POINTS = 1024  # enough to draw nearly every successor state
 
@@ -32,7 +32,7 @@ class Rollouts:
         """Mostly from the region, and the rest from closed loops that begin in it."""
         lookahead, lower, upper = self.lookahead, self.starts.lower, self.starts.upper
         length, reach = lookahead.effort.rollout_steps, upper - lower
-        length *= _SETTLING if self.settles and solver.work <= CHEAP_SOLVE else 1
+        length *= _SETTLING if self.settles and solver.work <= _MOST_WORK_TO_SETTLE else 1
         current = self.draw(1 + count // (_ROLLOUT_SHARE * length))
         current[0] = self.starts.own
         visited = [current]

@@ -30,12 +30,8 @@ def support_of(inner: InnerQPs, state: InnerState, number: int) -> Support:
 @vectorised
 def solve_inner(inner: InnerQPs, state: InnerState, v: np.ndarray, is_first: int) -> bool:
     """Solve every QP at ``v``, and write the quadratic model of their sum. False on a cycle."""
-    model, count = state.model, len(state.model.gradient)
-    set_values(inner.columns, v, count, state.offsets, state.values)
-    for i in range(count):
-        model.gradient[i] = 0.0
-        for j in range(count):
-            model.hessian[i, j] = 0.0
+    set_values(inner.columns, v, len(state.direction), state.offsets, state.values)
+    members = whole(0)
     for number in range(len(inner.sizes)):
         first, gram = inner.firsts[number], inner.gram_starts[number]
         own = support_of(inner, state, number)
@@ -46,7 +42,9 @@ def solve_inner(inner: InnerQPs, state: InnerState, v: np.ndarray, is_first: int
         values = state.values[first:][: inner.sizes[number]]
         if not maximise(inner.grams[gram:], values, own, state.room):
             return False
-        _add_to_model(inner, state, own, first)
+        _whiten(inner, state, own, first, members)
+        members += own.size[0]
+    _write_model(state, members)
     return True
 
 
@@ -60,21 +58,26 @@ def _copy(source: Support, target: Support) -> None:
 
 
 @vectorised
-def _add_to_model(inner: InnerQPs, state: InnerState, own: Support, first: int) -> None:
-    """On its support a QP costs half the squared length of its values, divided by its factor."""
-    model, count, size = state.model, len(state.model.gradient), own.size[0]
-    for j in range(count + 1):
+def _whiten(inner: InnerQPs, state: InnerState, own: Support, first: int, place: int) -> None:
+    """Divide a QP's members by its factor. They follow the ``place`` members of earlier QPs."""
+    count, size = len(state.direction), own.size[0]
+    for j in range(count + 1 if size else 0):
         source = inner.columns[j] if j < count else state.offsets
-        whitened = state.whitened[j * size :]
+        whitened = state.whitened[j * len(state.values) + place :]
         for i in range(size):
             whitened[i] = source[first + own.members[i]]
         forward(own.factor, size, whitened)
-        for k in range(min(j + 1, count)):
-            product = dot(state.whitened[k * size :][:size], whitened)
-            if j == count:
-                model.gradient[k] += product
-            else:
-                model.hessian[j, k] = model.hessian[k, j] = model.hessian[j, k] + product
+
+
+@vectorised
+def _write_model(state: InnerState, members: int) -> None:
+    """On their supports the QPs cost half the squared length of the whitened values."""
+    model, count, stride = state.model, len(state.direction), len(state.values)
+    for j in range(count):
+        own = state.whitened[j * stride :][:members]
+        model.gradient[j] = dot(own, state.whitened[count * stride :])
+        for k in range(j + 1):
+            model.hessian[j, k] = model.hessian[k, j] = dot(own, state.whitened[k * stride :])
 
 
 @called

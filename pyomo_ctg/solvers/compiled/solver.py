@@ -21,6 +21,8 @@ from pyomo_ctg.solvers.convex.matrix import MatrixSolver
 from pyomo_ctg.solvers.parametric import Parametric, Use
 from pyomo_ctg.solvers.scaling import Scaled, scale
 
+_ENTRIES_PER_WORK = 1000  # of the inner QPs' columns, which every step reads whole
+
 
 class CompiledSolver(KernelSolver):
     """For a convex program with few degrees of freedom."""
@@ -43,6 +45,7 @@ class CompiledSolver(KernelSolver):
         self._cost_unit = scaled.cost_unit * assembly.cost_unit
         self._gradient_units = self._cost_unit / units
         self._report_size = 1 + 2 * width + qp.groups
+        self.work += qp.inner.columns.size // _ENTRIES_PER_WORK
         self._bind()
         # Every later step starts from the optimum in the middle of the region.
         if self._own and self._own.step(centres.copy(), np.empty(self._moves)) <= OUTSIDE_REGION:

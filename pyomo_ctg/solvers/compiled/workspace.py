@@ -95,7 +95,7 @@ class InnerState(NamedTuple):
     members: np.ndarray
     duals: np.ndarray
     factors: np.ndarray
-    whitened: np.ndarray  # one QP's members over ``[unknowns, 1]``, divided by its factor
+    whitened: np.ndarray  # all members over ``[unknowns, 1]``, each QP's divided by its factor
     direction: np.ndarray  # in which the last round moved the unknowns
     predicted: np.ndarray  # the gradient that ``model`` gave for the end of that move
     model: Model  # of the sum of the QPs
@@ -197,7 +197,7 @@ def _inner_state(qp: CondensedQP) -> InnerState:
         members=_integers(columns),
         duals=np.zeros(columns),
         factors=np.zeros(np.sum(sizes * (sizes + 1) // 2)),
-        whitened=np.zeros((count + 1) * largest),
+        whitened=np.zeros((count + 1) * columns),
         direction=np.zeros(count),
         predicted=np.zeros(count),
         model=_model(count),

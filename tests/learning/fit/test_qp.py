@@ -3,11 +3,11 @@ import pyomo.environ as pyo
 import pytest
 from nonlinear_plants import draining_tank, tank_problem
 from plants import cart, full, learn, short, small_problem, states
+from scipy import linalg
 from stores import read_store, store
 
 import pyomo_ctg as ctg
-from pyomo_ctg.learning.fit.qp import training
-from pyomo_ctg.solvers.compiled.dual_batches import InnerSolver
+from pyomo_ctg.learning.fit.qp import inner, pruning, start, training
 from pyomo_ctg.surrogates.qp import QP
 
 
@@ -51,9 +51,52 @@ def test_it_refuses_another_quadratic(problem):
         learn(problem, "qp", quadratic=None)
 
 
-def test_slopes_of_the_loss_are_its_finite_differences():
+def in_parts(rng, *shapes):
+    """A QP of three arguments whose rows fall into parts of these shapes, in a random order."""
+    coupling = rng.permutation(linalg.block_diag(*(rng.normal(size=shape) for shape in shapes)))
+    return QP(rng.normal(size=(len(coupling), 3)), coupling, rng.normal(size=len(coupling)))
+
+
+def test_parts_give_the_duals_of_the_whole():
+    qp = in_parts(rng := np.random.default_rng(0), (70, 9), (3, 1), (2, 5), (80, 6))
+    points = rng.normal(size=(5, 3))
+    assert sorted(len(part.rows) for part in inner.parts_of(qp.coupling, 1)) == [2, 3, 70, 80]
+    duals = inner.duals_at(qp.coupling, points @ qp.slopes.T + qp.bias)
+    assert duals @ qp.slopes == pytest.approx(qp.gradient(points))
+
+
+def test_dropping_rows_keeps_the_parts_apart_and_the_rest_as_it_was():
+    qp = in_parts(rng := np.random.default_rng(0), (9, 8), (12, 2), (10, 9))
+    rows, points = np.arange(0, 31, 2), rng.normal(size=(5, 3))
+    smaller = pruning._keeping(qp, rows)
+    assert len(inner.parts_of(smaller.coupling, 1)) == 3
+    assert smaller.coupling.shape[1] < qp.coupling.shape[1]
+    expected = QP(qp.slopes[rows], qp.coupling[rows], qp.bias[rows])(points)
+    assert smaller(points) == pytest.approx(expected)
+
+
+def test_only_weak_links_between_parts_are_cut():
+    own = np.array([[1, 0.5, 1e-4], [0.5, 1, 0], [0, 0.7, 1]])
+    apart, links = linalg.block_diag(own, own), np.eye(6, k=3)
+    assert np.array_equal(start.without_weak_links(apart + 0.02 * links), apart)
+    assert np.array_equal(start.without_weak_links(apart + 0.2 * links), apart + 0.2 * links)
+    # Many small entries are together no weak link.
+    assert start.without_weak_links(np.eye(400) + 0.01).all()
+
+
+def test_plant_of_weakly_coupled_units_is_learned_in_parts(monkeypatch):
+    monkeypatch.setattr(start, "_MOST_COUPLED", 0)
+    problem = ctg.cases.ring(2, horizon=6, robust_horizon=2)
+    cost_to_go = learn(problem, "qp", budget=400, validation=30)
+    assert len(inner.parts_of(cost_to_go.contents.approximation.value.coupling, 1)) >= 2
+    assert cost_to_go.validation.mean_error < min(0.01, cost_to_go.validation.nominal_error / 4)
+
+
+@pytest.mark.parametrize("parts", [[(7, 4)], [(70, 4), (66, 3)]], ids=["whole", "in parts"])
+def test_slopes_of_the_loss_are_its_finite_differences(parts):
     rng, count = np.random.default_rng(0), 5
-    rows = training._Rows(QP(rng.normal(size=(7, 3)), rng.normal(size=(7, 4)), rng.normal(size=7)))
+    rows = training._Rows(in_parts(rng, *parts), count)
+    assert len(rows.parts) == len(parts)
     shapes = (count, 3), count, (count, 3), count, (count, 2, 3)
     batch = training.QPTargets(*(rng.random(shape) for shape in shapes), np.ones((count, 3)))
 
@@ -68,8 +111,8 @@ def test_slopes_of_the_loss_are_its_finite_differences():
         values = training._VALUE_WEIGHT * np.sqrt(misses**2 + training._SMOOTH_VALUE)
         return batch.weights @ (squares**training._POWER / (2 * training._POWER) + values)
 
-    slopes = training._slopes(rows, batch, InnerSolver(count, 7), np.zeros((count, 7)))
-    for numbers, slope in zip((rows.slopes, rows.bias, rows.coupling, rows.logarithms), slopes):
+    slopes = training._slopes(rows, batch, np.zeros((count, len(rows.bias))))
+    for numbers, slope in zip(rows.numbers, slopes, strict=True):
         change, before = 1e-7 * rng.normal(size=numbers.shape), loss()
         numbers += change
         assert loss() - before == pytest.approx(np.sum(slope * change), rel=1e-4)

@@ -11,7 +11,7 @@ from pyomo_ctg.learning.dataset import Labels
 from pyomo_ctg.learning.defaults import GOOD_ENOUGH, LEAST_BUDGET, Effort
 from pyomo_ctg.learning.fit.base import FitContext, Fitter
 from pyomo_ctg.learning.fit.cuts import REGRESSED
-from pyomo_ctg.learning.fit.qp.inner import duals_at
+from pyomo_ctg.learning.fit.qp.inner import duals_at, parts_of
 from pyomo_ctg.learning.fit.qp.nominal import nominal_tail
 from pyomo_ctg.learning.fit.qp.pruning import pruned
 from pyomo_ctg.learning.fit.qp.start import untrained
@@ -33,7 +33,7 @@ _SUCCESSORS, _SPREAD = 400, 100  # at which it is seen which limits come near to
 _MINUTES = 6  # of labelling on one core, at the most
 _LABELS_PER_STATE, _FEW_LABELS, _MANY_LABELS = 1000, 1000, 12_000
 _STEPS_PER_LABEL, _LEAST_STEPS, _MOST_STEPS = 3, 500, 10_000  # of Adam
-_MOST_WORK = 4e9  # steps times the square of the rows: about three minutes
+_MOST_WORK = 4e9  # steps times the squares of the parts' rows: about three minutes
 _PART = 0.1  # of those steps, for a draft and for each round of pruning
 _UNSEEN = 8  # one label in so many is kept out of training, to tell when pruning must stop
 _EXACT = 1e-4  # an untrained QP with a smaller error in the move is left as it is
@@ -137,7 +137,8 @@ class QPFitter(Fitter):
 
 
 def _steps(qp: QP, labels: int, share: float = 1.0) -> int:
-    most = min(_STEPS_PER_LABEL * labels, _MOST_STEPS, _MOST_WORK / len(qp.bias) ** 2)
+    work = sum(len(part.rows) ** 2 for part in parts_of(qp.coupling))
+    most = min(_STEPS_PER_LABEL * labels, _MOST_STEPS, _MOST_WORK / work)
     return max(int(share * most), _LEAST_STEPS)
 
 

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy import linalg
 
-from pyomo_ctg.learning.fit.qp.inner import duals_at, gram_of
+from pyomo_ctg.learning.fit.qp.inner import duals_at, gram_of, parts_of
 from pyomo_ctg.learning.fit.qp.training import QPTargets, train
 from pyomo_ctg.surrogates.qp import QP
 
@@ -36,18 +37,22 @@ def _importance(qp: QP, targets: QPTargets) -> np.ndarray:
     """For each row, by how much the move would change on average if it alone were left out."""
     chosen = slice(None, None, 1 + len(targets.points) // _SAMPLES)
     duals = duals_at(qp.coupling, targets.points[chosen] @ qp.slopes.T + qp.bias)
-    gram, total = gram_of(qp.coupling), np.zeros(len(qp.bias))
-    for own, steering, weight in zip(duals, targets.steering[chosen], targets.weights[chosen]):
-        active = np.flatnonzero(own)
-        inverse = np.linalg.inv(gram[np.ix_(active, active)])
-        shifts = (own[active] / np.diag(inverse))[:, None] * inverse @ qp.slopes[active]
-        total[active] += weight * np.linalg.norm(shifts @ steering.T, axis=1)
+    total = np.zeros(len(qp.bias))
+    for part in parts_of(qp.coupling):
+        gram, samples = gram_of(part.of(qp.coupling)), targets[chosen]
+        for own, steering, weight in zip(duals[:, part.rows], samples.steering, samples.weights):
+            active = np.flatnonzero(own)
+            inverse, rows = np.linalg.inv(gram[np.ix_(active, active)]), part.rows[active]
+            shifts = (own[active] / np.diag(inverse))[:, None] * inverse @ qp.slopes[rows]
+            total[rows] += weight * np.linalg.norm(shifts @ steering.T, axis=1)
     return total / len(duals)
 
 
 def _keeping(qp: QP, rows: np.ndarray) -> QP:
-    """Only these rows, and no more inner variables than there are rows to use them."""
+    """Only these rows, and in no part more inner variables than there are rows to use them."""
     coupling = qp.coupling[rows]
-    if len(rows) < coupling.shape[1]:
-        coupling = coupling @ np.linalg.qr(coupling.T)[0]
-    return QP(qp.slopes[rows], coupling, qp.bias[rows])
+    parts = parts_of(coupling, least=1)
+    blocks = [part.of(coupling) for part in parts]
+    blocks = [own @ np.linalg.qr(own.T)[0] if len(own) < own.shape[1] else own for own in blocks]
+    places = np.argsort(np.concatenate([part.rows for part in parts]))
+    return QP(qp.slopes[rows], linalg.block_diag(*blocks)[places], qp.bias[rows])

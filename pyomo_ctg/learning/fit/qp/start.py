@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_ctg.learning.fit.qp.inner import duals_at
+from pyomo_ctg.learning.fit.qp.inner import duals_at, parts_of
 from pyomo_ctg.learning.fit.qp.nominal import NominalTail
 from pyomo_ctg.surrogates.qp import QP
 from pyomo_ctg.tolerances import SOLVER_ACCURACY
@@ -13,6 +13,8 @@ _STIFF = 30.0  # a hinge of this weight gives way by a thousandth of the gradien
 _SOFT = 1.5
 _MARGIN = 0.3  # of a limit's usual distance: the soft row stands for the spread of the branches
 _MOST_LIMITS = 1000  # the work of a training step grows with their square
+_MOST_COUPLED = 800  # rows; a larger QP is cut where its rows are weakly coupled
+_WEAK = 5e-3  # the share of a row's squared length that such a cut may take
 
 
 def untrained(
@@ -45,4 +47,20 @@ def untrained(
     )
     if not len(rows):
         return QP(np.zeros((1, points.shape[1])), np.ones((1, 1)), [-1.0]), 1  # zero everywhere
-    return QP(rows[:, inner:-1], rows[:, :inner], rows[:, -1]), len(stiff)
+    is_cut = is_branched and len(rows) > _MOST_COUPLED
+    coupling = without_weak_links(rows[:, :inner]) if is_cut else rows[:, :inner]
+    return QP(rows[:, inner:-1], coupling, rows[:, -1]), len(stiff)
+
+
+def without_weak_links(coupling: np.ndarray) -> np.ndarray:
+    """Zero between the parts of a plant that hardly act on each other, and the same within them.
+
+    Each part is then solved by itself, in training and in the step. All still read every state.
+    """
+    order = np.argsort(coupling**2, axis=1)
+    so_far = np.cumsum(np.take_along_axis(coupling**2, order, axis=1), axis=1)
+    is_strong, kept = np.zeros(coupling.shape, bool), np.zeros_like(coupling)
+    np.put_along_axis(is_strong, order, so_far > _WEAK * so_far[:, -1:], axis=1)
+    for part in parts_of(is_strong, least=1):
+        kept[np.ix_(*part)] = part.of(coupling)
+    return kept

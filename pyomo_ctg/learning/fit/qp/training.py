@@ -12,7 +12,7 @@ import numpy as np
 
 from pyomo_ctg.columns import Columns
 from pyomo_ctg.learning.fit.adam import Adam
-from pyomo_ctg.learning.fit.qp.inner import duals_at, gram_of
+from pyomo_ctg.learning.fit.qp.inner import duals_at, gram_of, parts_of
 from pyomo_ctg.solvers.compiled.dual_batches import InnerSolver
 from pyomo_ctg.surrogates.qp import QP
 from pyomo_ctg.tolerances import SOLVER_ACCURACY, TINY
@@ -46,19 +46,27 @@ class QPTargets(Columns):
 
 
 class _Rows:
-    """A QP whose rows have unit length in ``z``, and the logarithm of a weight each."""
+    """A QP whose rows have unit length in ``z``, and the logarithm of a weight each.
 
-    def __init__(self, start: QP) -> None:
-        lengths = _lengths(start.coupling)
-        self.slopes, self.coupling = (
-            start.slopes / lengths[:, None],
-            start.coupling / lengths[:, None],
-        )
-        self.bias, self.logarithms = start.bias / lengths, np.log(lengths)
+    Its coupling is kept by parts, so that the work grows with their sizes and not with their sum's.
+    """
+
+    def __init__(self, start: QP, batch: int = _BATCH) -> None:
+        lengths, self.parts = _lengths(start.coupling), parts_of(start.coupling)
+        self.slopes, self.bias = start.slopes / lengths[:, None], start.bias / lengths
+        self.logarithms, self._shape = np.log(lengths), start.coupling.shape
+        self.couplings = [part.of(start.coupling / lengths[:, None]) for part in self.parts]
+        self.solvers = [InnerSolver(batch, len(part.rows)) for part in self.parts]
+
+    @property
+    def numbers(self) -> list[np.ndarray]:
+        return [self.slopes, self.bias, self.logarithms, *self.couplings]
 
     def qp(self) -> QP:
-        weights = np.exp(self.logarithms)[:, None]
-        return QP(weights * self.slopes, weights * self.coupling, weights[:, 0] * self.bias)
+        weights, coupling = np.exp(self.logarithms)[:, None], np.zeros(self._shape)
+        for part, own in zip(self.parts, self.couplings):
+            coupling[np.ix_(*part)] = own
+        return QP(weights * self.slopes, weights * coupling, weights[:, 0] * self.bias)
 
 
 def _lengths(rows: np.ndarray) -> np.ndarray:
@@ -87,30 +95,31 @@ def train(start: QP, targets: QPTargets, steps: int, rng: np.random.Generator) -
     sizes = np.maximum(sizes, _LEAST_SIZE * np.median(sizes))
     # A turn of a row acts through z, which is huge where a price acts on a flat cost.
     reach = max(float(np.mean(_lengths(duals @ start.coupling))), float(np.median(sizes)), TINY)
+    turns = _COUPLING_RATE * np.minimum(sizes / reach, 1)[:, None]
     rates = [
         _SLOPE_RATE * np.outer(sizes, points.any(axis=0)) * _nearness(rows.slopes),
         _BIAS_RATE * sizes,
-        _COUPLING_RATE * np.minimum(sizes / reach, 1)[:, None] * _nearness(rows.coupling),
         _WEIGHT_RATE,
+        *(turns[part.rows] * _nearness(own) for part, own in zip(rows.parts, rows.couplings)),
     ]
-    adam = Adam([rows.slopes, rows.bias, rows.coupling, rows.logarithms], rates)
-    solver = InnerSolver(_BATCH, len(rows.bias))
+    adam = Adam(rows.numbers, rates)
     for step in range(steps):
         batch = rng.integers(len(points), size=_BATCH)
         guesses = duals[batch]
-        adam.step(_slopes(rows, targets[batch], solver, guesses), (step + 1) / steps)
+        adam.step(_slopes(rows, targets[batch], guesses), (step + 1) / steps)
         duals[batch] = guesses
     return rows.qp()
 
 
-def _slopes(
-    rows: _Rows, batch: QPTargets, solver: InnerSolver, duals: np.ndarray
-) -> list[np.ndarray]:
+def _slopes(rows: _Rows, batch: QPTargets, duals: np.ndarray) -> list[np.ndarray]:
     """Of the loss, in each of the rows' numbers. ``duals`` holds a guess, and gets the answer."""
     weights = np.exp(rows.logarithms)
-    slopes, coupling = weights[:, None] * rows.slopes, weights[:, None] * rows.coupling
+    slopes = weights[:, None] * rows.slopes
+    couplings = [weights[part.rows, None] * own for part, own in zip(rows.parts, rows.couplings)]
     values = batch.points @ slopes.T + weights * rows.bias
-    solver.solve(gram_of(coupling), values, duals)
+    for (own, _), coupling, solver in zip(rows.parts, couplings, rows.solvers):
+        solver.solve(gram_of(coupling), values.take(own, 1), found := duals.take(own, 1))
+        duals[:, own] = found
 
     gradient_errors = (duals @ slopes - batch.gradients) * batch.is_decided
     on_gradients = np.einsum(
@@ -123,16 +132,15 @@ def _slopes(
     misses = np.sum(values * duals, axis=1) / 2 - batch.values
     on_costs = _VALUE_WEIGHT * batch.weights * misses / np.sqrt(misses**2 + _SMOOTH_VALUE)
 
-    changes = on_gradients @ slopes.T
-    solver.differentiate(changes)
-    on_values = changes + on_costs[:, None] * duals
+    on_values, on_logarithms = on_gradients @ slopes.T, np.zeros(len(weights))
+    on_couplings = []
+    for (own, _), coupling, solver in zip(rows.parts, couplings, rows.solvers):
+        solver.differentiate(changes := on_values.take(own, 1))
+        found = duals.take(own, 1)
+        on_values[:, own] = on_own = changes + on_costs[:, None] * found
+        on_coupling = -on_own.T @ (found @ coupling) - found.T @ (changes @ coupling)
+        on_logarithms[own] = np.sum(on_coupling * coupling, axis=1)
+        on_couplings.append(weights[own, None] * on_coupling)
     on_slopes, on_bias = duals.T @ on_gradients + on_values.T @ batch.points, on_values.sum(axis=0)
-    on_coupling = -on_values.T @ (duals @ coupling) - duals.T @ (changes @ coupling)
-    on_logarithms = np.sum(on_slopes * slopes, axis=1) + np.sum(on_coupling * coupling, axis=1)
-    on_logarithms += on_bias * weights * rows.bias
-    return [
-        weights[:, None] * on_slopes,
-        weights * on_bias,
-        weights[:, None] * on_coupling,
-        on_logarithms,
-    ]
+    on_logarithms += np.sum(on_slopes * slopes, axis=1) + on_bias * weights * rows.bias
+    return [weights[:, None] * on_slopes, weights * on_bias, on_logarithms, *on_couplings]
