@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from pyomo_ctg.multistage.units import filled
+from pyomo_ctg.multistage.units import TIGHT, filled
 from pyomo_ctg.programs.program import Program
 from pyomo_ctg.tolerances import NEGLIGIBLE
 
@@ -82,6 +82,7 @@ def spreads(program: Program, slopes: sparse.spmatrix | None = None) -> np.ndarr
     def fill(constants: np.ndarray) -> np.ndarray:
         return filled(sparse.hstack([slopes, constants[:, None]]), sizes, widths)
 
+    sizes[:-1] = _with_auxiliaries(program, slopes, sizes[:-1], widths[:-1])
     sizes = fill(np.zeros(len(program.lower)))
     if len(program.owners) and np.isnan(sizes).any():
         roots = abs(program.factors) @ np.nan_to_num(sizes[:-1])
@@ -98,10 +99,55 @@ def spreads(program: Program, slopes: sparse.spmatrix | None = None) -> np.ndarr
     return np.where(np.isnan(sizes), np.minimum(widths, 1.0), sizes)[:-1]
 
 
+def _with_auxiliaries(
+    program: Program, slopes: sparse.spmatrix, sizes: np.ndarray, widths: np.ndarray
+) -> np.ndarray:
+    """The sizes, with those of a QP's inner variables and of a network's units.
+
+    Their coefficients may be as faint as rounding. Balancing those would give sizes that are off by
+    as much, and tolerances under which any move passes for the best.
+    """
+    sides = 1.0 * np.isfinite(program.upper) - np.isfinite(program.lower)
+    rows, two_sided = (sparse.diags(sides) @ slopes).tocsr(), slopes.tocsr()[sides == 0]
+    is_open = np.isnan(sizes) & np.isinf(widths) & (largest(two_sided, axis=0) == 0)
+    curvatures, is_free = program.hessian.diagonal(), np.isinf(program.floor)
+    is_inner = is_open & (curvatures > 0) & np.pad(is_free, (0, program.arguments))
+    # A unit relieves its own rows, and is then squared or read by those of other units.
+    pushes = (-rows @ sparse.diags(1.0 * (is_open & ~is_inner & (program.linear >= 0)))).maximum(0)
+    pushes.eliminate_zeros()
+    is_pushed = largest(pushes, axis=0) > 0
+    is_unit = is_pushed & ((curvatures > 0) | (largest(rows.maximum(0), axis=0) > 0))
+    if np.isnan(sizes).all() or not (is_inner | is_unit).any():
+        return sizes
+    is_unit |= (rows.maximum(0) @ is_unit) @ pushes > 0  # the last layer
+
+    sizes = filled(two_sided, sizes, widths).copy()
+    if _cost_changes(program, known := np.nan_to_num(sizes)).any():
+        # An inner variable moves until its square costs as much as the rest.
+        sizes[is_inner] = np.sqrt(_cost_unit(program, known) / curvatures[is_inner])
+    at_centre = program.activity(program.centre)
+    excess = np.maximum(at_centre - program.upper, program.lower - at_centre)
+    biases = np.nan_to_num(np.maximum(excess, -excess / TIGHT), posinf=0.0)
+    while True:  # layer by layer, each unit is as large as what pushes it up
+        is_waiting = (rows != 0) @ np.isnan(sizes).astype(int) > 1
+        if not (is_next := is_unit & (is_waiting @ pushes == 0)).any():
+            return np.where(sizes > 0, sizes, np.nan)
+        reach = sparse.diags(abs(rows) @ np.nan_to_num(sizes) + biases)
+        sizes[is_next] = largest(reach @ pushes[:, is_next].power(-1.0), axis=0)
+        is_unit &= ~is_next
+
+
 def _ordinary(program: Program) -> np.ndarray:
     """Marks all but slacks and epigraph variables, which say nothing of the costs that decide."""
     in_equation = largest(program.rows[program.lower == program.upper], axis=0) > 0
     return (program.spread > 0) | in_equation | (program.hessian.diagonal() != 0)
+
+
+def _cost_changes(program: Program, units: np.ndarray) -> np.ndarray:
+    """By how much each unknown changes the cost, if it moves by its unit."""
+    slopes = np.abs(program.linear + program.hessian @ program.centre)
+    changes = np.maximum(slopes * units, np.abs(program.hessian.diagonal()) * units**2)
+    return changes[: program.unknowns]
 
 
 def _cost_unit(program: Program, units: np.ndarray) -> float:
@@ -109,10 +155,7 @@ def _cost_unit(program: Program, units: np.ndarray) -> float:
 
     Solvers' absolute tolerances then resolve the small terms too.
     """
-    own = slice(program.unknowns)
-    curvatures = program.hessian.diagonal()
-    slopes = np.abs(program.linear + program.hessian @ program.centre)
-    sizes = np.maximum(slopes * units, np.abs(curvatures) * units**2)[own]
+    own, sizes = slice(program.unknowns), _cost_changes(program, units)
     # A slack of the user's own may stand in an equation, or be squared.
     is_one_sided = np.isfinite(program.floor) & np.isinf(program.ceiling)
     is_ordinary = _ordinary(program)[own] & (sizes > 0)
