@@ -12,6 +12,7 @@ import numpy as np
 from pyomo_ctg.solvers.compiled.jit import compiled, whole
 from pyomo_ctg.solvers.compiled.layout import HARD
 from pyomo_ctg.solvers.compiled.settings import MOST, TOLERANCE
+from pyomo_ctg.solvers.compiled.simd import add_scaled, dot
 from pyomo_ctg.solvers.compiled.status import CYCLING, ILL_CONDITIONED, INFEASIBLE, OPTIMAL
 from pyomo_ctg.solvers.compiled.workspace import Model, Pool, WorkingSet
 
@@ -227,11 +228,8 @@ def _orthogonalise(pool: Pool, place: int) -> float:
     for _ in range(2):  # of Gram-Schmidt; the second restores what cancellation lost
         before = left
         for earlier in range(place):
-            along = 0.0
-            for i in range(count):
-                along += basis[earlier, i] * basis[place, i]
-            for i in range(count):
-                basis[place, i] -= along * basis[earlier, i]
+            along = dot(basis[earlier], basis[place])
+            add_scaled(basis[place], basis[earlier], -along)
             triangle[earlier, place] += along
         if place == count:
             return 0.0
@@ -257,11 +255,13 @@ def _whiten_normal(pool: Pool, place: int) -> float:
     has_key = pool.groups[row] != HARD
     key = pool.keys[pool.groups[row]] if has_key else row
     for i in range(pool.unknowns):
-        entry = 0.0
-        for j in range(i + 1):
-            entry += working.whiten[i, j] * (columns[j, row] - has_key * columns[j, key])
-        working.basis[place, i] = entry
-        total += entry * entry
+        working.basis[place, i] = 0.0
+    for j in range(pool.unknowns):
+        entry = columns[j, row] - has_key * columns[j, key]
+        if entry:  # most rows are bounds, which have one
+            for i in range(j, pool.unknowns):
+                working.basis[place, i] += working.whiten[i, j] * entry
+        total += working.basis[place, j] ** 2
     return total
 
 
