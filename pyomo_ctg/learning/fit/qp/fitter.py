@@ -32,7 +32,7 @@ from pyomo_ctg.tolerances import SAME_VALUE
 _SUCCESSORS, _SPREAD = 400, 100  # at which it is seen which limits come near to binding
 _MINUTES = 6  # of labelling on one core, at the most
 _LABELS_PER_STATE, _FEW_LABELS, _MANY_LABELS = 1000, 1000, 12_000
-_STEPS_PER_LABEL, _LEAST_STEPS, _MOST_STEPS = 3, 500, 10_000  # of Adam
+_STEPS_PER_LABEL, _LEAST_STEPS, _MOST_STEPS = 3, 500, 6000  # of Adam
 _MOST_WORK = 4e9  # steps times the squares of the parts' rows: about three minutes
 _PART = 0.1  # of those steps, for a draft and for each round of pruning
 _UNSEEN = 8  # one label in so many is kept out of training, to tell when pruning must stop
@@ -131,7 +131,9 @@ class QPFitter(Fitter):
         if ours >= theirs:
             return stiff
         trained = self._with(units.unscaled(qp), samples)
-        if ours < _CLEARLY * theirs and error(trained) <= error(stiff) + GOOD_ENOUGH:
+        # Fewer labels than it has numbers can be fitted whatever it does between them.
+        is_clear = ours < _CLEARLY * theirs and targets.gradients.size > qp.slopes.size
+        if is_clear and error(trained) <= error(stiff) + GOOD_ENOUGH:
             return trained
         return min(trained, stiff, key=error)
 
