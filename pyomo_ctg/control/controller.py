@@ -177,8 +177,9 @@ class Controller:
         self._move_count, self._state_count = len(moves), count
         # The worst status of the compiled step that needs no word. Only a surrogate has a region.
         self._quiet = OUTSIDE_REGION if tail is None else OPTIMAL
-        is_backed = isinstance(fallback, Controller) and fallback._is_structured  # noqa: SLF001
-        self._outside = fallback if is_backed and tail is not None else None
+        self._outside: Controller | None = None
+        if tail is not None and isinstance(fallback, Controller) and fallback._is_structured:  # noqa: SLF001
+            self._outside = fallback
 
     @property
     def core(self) -> Core:
