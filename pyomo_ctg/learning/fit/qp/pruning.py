@@ -53,6 +53,6 @@ def _keeping(qp: QP, rows: np.ndarray) -> QP:
     coupling = qp.coupling[rows]
     parts = parts_of(coupling, least=1)
     blocks = [part.of(coupling) for part in parts]
-    blocks = [np.linalg.qr(b.T, mode="r").T if len(b) < b.shape[1] else b for b in blocks]
+    blocks = [np.linalg.qr(b.T).R.T if len(b) < b.shape[1] else b for b in blocks]
     places = np.argsort(np.concatenate([part.rows for part in parts]))
     return QP(qp.slopes[rows], linalg.block_diag(*blocks)[places], qp.bias[rows])
