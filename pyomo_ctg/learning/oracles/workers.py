@@ -142,14 +142,11 @@ class Workers:
 
     def _send(self, spec: OracleSpec, queries: Queries, chunks: _Chunks) -> _Results:
         for attempts_left in (2, 1, 0):
-            futures = {}
             try:
-                for key, chunk in chunks.items():
-                    job = *self._parcel(spec), queries[chunk], spec.moves
-                    futures[self._executor().submit(_work, *job)] = key
-                for future in as_completed(futures):
-                    results = future.result()
-                    yield chunks.pop(futures[future]), results
+                # A solver can take longer to send than to use, so at first each worker gets one.
+                copies = 0 if spec.build in self._parcels else self._processes or len(chunks)
+                yield from self._submit(spec, queries, chunks, copies)
+                yield from self._submit(spec, queries, chunks, len(chunks))
                 return
             except _losses() as error:
                 if self._given is not None or not attempts_left:
@@ -159,9 +156,20 @@ class Workers:
                         "are done."
                     ) from error
                 self._pool = None
-            finally:
-                for future in futures:
-                    future.cancel()
+
+    def _submit(self, spec: OracleSpec, queries: Queries, chunks: _Chunks, copies: int) -> _Results:
+        """The first ``copies`` chunks bring the solver. One that finds none stays in ``chunks``."""
+        (token, parcel), futures = self._parcel(spec), {}
+        try:
+            for place, (key, chunk) in enumerate(chunks.items()):
+                job = token, parcel if place < copies else None, queries[chunk], spec.moves
+                futures[self._executor().submit(_work, *job)] = key
+            for future in as_completed(futures):
+                if (results := future.result()) is not None:
+                    yield chunks.pop(futures[future]), results
+        finally:
+            for future in futures:
+                future.cancel()
 
     def _executor(self) -> Executor:
         if self._given is not None:
@@ -202,10 +210,12 @@ def _losses() -> tuple[type[BaseException], ...]:
     return BrokenExecutor, CancelledError, *filter(None, of_dask)
 
 
-def _work(token: str, parcel: bytes, queries: Queries, moves: int) -> Answers:
+def _work(token: str, parcel: bytes | None, queries: Queries, moves: int) -> Answers | None:
     """Runs in a worker, which keeps its last few solvers so that each is set up only once."""
     solvers = vars(_opened)
     if token not in solvers:
+        if parcel is None:
+            return None
         if len(solvers) >= _KEPT_SOLVERS:
             del solvers[next(iter(solvers))]
         solvers[token] = pickle.loads(parcel).open()

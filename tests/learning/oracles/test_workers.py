@@ -17,6 +17,7 @@ from pyomo_ctg.learning.oracles.checkpoint import Checkpoint
 from pyomo_ctg.learning.oracles.spec import OracleSpec
 from pyomo_ctg.learning.oracles.workers import Workers
 from pyomo_ctg.learning.queries import Queries
+from pyomo_ctg.solvers.base import Solutions
 
 OPTIONS = {"budget": 400, "tolerance": 0}
 
@@ -39,6 +40,27 @@ def assert_same_labels(a, b):
 def test_any_executor_gives_the_serial_labels(problem, serial):
     with ThreadPoolExecutor(2) as threads:
         assert_same_labels(learn(problem, workers=threads, **OPTIONS), serial)
+
+
+class Square:
+    def solve_many(self, points):
+        return Solutions(points[:, 0] ** 2, np.zeros_like(points), 2 * points)
+
+
+def test_solver_is_sent_again_only_to_a_worker_that_lacks_it():
+    class Counting:
+        def submit(self, work, token, parcel, *rest):
+            self.copies += parcel is not None
+            return self.worker.submit(work, token, parcel, *rest)
+
+    def copies_to(worker):
+        executor.worker, executor.copies = worker, 0
+        assert workers.run(spec, Queries.at(points)).costs.tolist() == [x * x for x in range(16)]
+        return executor.copies
+
+    executor, spec, points = Counting(), OracleSpec("square", Square, 1), np.arange(16.0)[:, None]
+    with Workers(executor) as workers, ThreadPoolExecutor(1) as old, ThreadPoolExecutor(1) as new:
+        assert [copies_to(worker) > 0 for worker in (old, old, new, new)] == [1, 0, 1, 0]
 
 
 @pytest.mark.slow
