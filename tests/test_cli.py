@@ -19,6 +19,7 @@ def folder_with_a_model(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.mark.slow
 def test_run_prints_a_table_and_writes_its_files(capsys):
     assert main(["run", "room.py", "--states", "10", *QUICK]) == 0
     printed = capsys.readouterr().out
@@ -30,6 +31,7 @@ def test_run_prints_a_table_and_writes_its_files(capsys):
     assert pd.read_csv("results/room-comparison.csv", index_col=0)["max_error"]["one step"] < 0.05
 
 
+@pytest.mark.slow
 def test_learn_info_check_bench_and_export(capsys):
     assert main(["learn", "room.py", "--out", "a.ctg", *QUICK]) == 0
     assert main(["info", "a.ctg"]) == main(["check", "a.ctg", "room.py"]) == 0

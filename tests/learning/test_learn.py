@@ -50,6 +50,7 @@ def test_move_is_the_lqrs_where_no_limit_binds(problem, kind, request):
     assert max(abs(one_step(x) - lqr(x))[0] for x in calm) < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("penalty", [1e3, 1e5])
 def test_penalty_can_change_after_training(penalty):
     problem = small_problem(region=([-5, -1], [5, 1]))
@@ -61,6 +62,7 @@ def test_penalty_can_change_after_training(penalty):
     assert changed.is_lower_bound == (penalty > 1e4)
 
 
+@pytest.mark.slow
 def test_hard_limits_give_feasibility_cuts():
     problem = small_problem(penalty=None, region=([-5, -1], [5, 1]))
     learned = learn(problem, budget=600, validation=150)
@@ -83,6 +85,7 @@ def test_tolerance_or_budget_stops_it_and_training_goes_on(problem, tmp_path):
         learn(small_problem(cart(input_weight=1)), start_from=brief)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("surrogate", ["cuts", ctg.Network((8,), iterations=300)])
 def test_the_seed_fixes_the_result(problem, surrogate):
     points = 2 * states(problem, 30)
@@ -161,6 +164,7 @@ def test_rough_cuts_get_more_labels_by_default(monkeypatch):
     assert all(more(x) <= tail.solve(x).cost * (1 + 1e-6) for x in points[:20])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "surrogate",
     [

@@ -48,6 +48,7 @@ def declare(m, name, size, layout):
     return [variable], lambda t: [variable[indices[layout](t, i)] for i in range(size)]
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(style=STYLES, seed=st.integers(0, 10**6))
 def test_tree_equals_matrix_formulation(style, seed):

@@ -17,6 +17,7 @@ def errors(problem, controller, count=40):
     return np.array([np.max(abs(u - own.u) / ranges) for own, u in steps if own.violation < 1e-6])
 
 
+@pytest.mark.slow
 def test_tail_that_does_not_branch_is_taken_as_it_is():
     problem = small_problem(robust_horizon=1)
     learned, tail = learn(problem, "qp", budget=40), full(small_problem(cart(5), robust_horizon=0))
@@ -75,6 +76,7 @@ def test_dropping_rows_keeps_the_parts_apart_and_the_rest_as_it_was():
     assert smaller(points) == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_only_weak_links_between_parts_are_cut():
     own = np.array([[1, 0.5, 1e-4], [0.5, 1, 0], [0, 0.7, 1]])
     apart, links = linalg.block_diag(own, own), np.eye(6, k=3)

@@ -50,6 +50,8 @@ def test_suspects_are_solved_again_and_dropped_if_they_stay():
     assert costs(Bowl({2: 1, 11: 3, 20: 99})) == pytest.approx(expected, nan_ok=True)
 
 
+@pytest.mark.slow
+@pytest.mark.slow
 def test_pyomos_own_example_has_no_label_on_a_plateau():
     learned = learn(cstr_problem(sampled_cstr()), budget=150, validation=20)
     assert learned.contents.samples.costs.max() < 3 and not learned.training.failed_labels

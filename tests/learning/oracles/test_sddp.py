@@ -11,6 +11,7 @@ from pyomo_ctg.learning.oracles.checkpoint import Checkpoint
 from pyomo_ctg.solvers.pyomo_route.solver import PyomoSolver
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*changes over the horizon")
 def test_stock_problem_of_sddp_jl():
     m = pyo.ConcreteModel()
@@ -63,6 +64,7 @@ def test_capacity_expansion_of_sddp_jl():
     assert short(problem, learned).solve(np.zeros(4)).cost == pytest.approx(406712.49, abs=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("surrogate", ["cuts", "icnn"])
 def test_bounds_bracket_the_tree_and_the_moves_agree(problem, surrogate):
     learned, tree = learn(problem, surrogate, method="recursive", budget=None), full(problem)
@@ -94,7 +96,8 @@ def test_labels_go_to_the_workers_and_are_the_same_there(problem):
         names = set()  # noqa: RUF012
 
         def submit(self, work, token, parcel, *rest):
-            self.names.add(pickle.loads(parcel).name.split(",")[0].removeprefix("plan and "))
+            if parcel is not None:
+                self.names.add(pickle.loads(parcel).name.split(",")[0].removeprefix("plan and "))
             return super().submit(work, token, parcel, *rest)
 
     with Counting(2) as threads:
@@ -103,6 +106,7 @@ def test_labels_go_to_the_workers_and_are_the_same_there(problem):
     assert repr(there) == repr(learn(problem, **RECURSIVE))
 
 
+@pytest.mark.slow
 @pytest.mark.slow
 def test_it_resumes_from_a_checkpoint(problem, tmp_path, monkeypatch):
     path, add, batches = tmp_path / "labels", Checkpoint.add, []

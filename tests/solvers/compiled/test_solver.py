@@ -90,6 +90,7 @@ def test_the_law_gives_the_optimum_wherever_it_is_followed(features, seed):
     assert short[is_solved] == pytest.approx(long[is_solved], abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_stiff_hinge_that_goes_off_leaves_no_trace():
     m = pyo.ConcreteModel()
     m.z, m.x, m.slack = pyo.Var(), pyo.Var(initialize=0.0), pyo.Var(bounds=(0, None))
