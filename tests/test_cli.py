@@ -19,7 +19,6 @@ def folder_with_a_model(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-@pytest.mark.slow
 def test_run_prints_a_table_and_writes_its_files(capsys):
     assert main(["run", "room.py", "--states", "10", *QUICK]) == 0
     printed = capsys.readouterr().out
@@ -53,6 +52,7 @@ def test_learn_info_check_bench_and_export(capsys):
     assert not Path("stale").exists()
 
 
+@pytest.mark.slow
 def test_interrupted_run_resumes_to_the_same_file(monkeypatch):
     main(["learn", "room.py", "--out", "whole.ctg", *QUICK])
     add, batches = Checkpoint.add, []

@@ -104,14 +104,14 @@ def test_progress_is_shown_to_people_only(problem):
         assert bool(stream.getvalue()) == is_shown
 
 
-@pytest.mark.slow
-@pytest.mark.slow
 @pytest.mark.parametrize("workers", [1, 2])
+@pytest.mark.slow
 def test_learning_needs_no_stderr(problem, workers):
     with contextlib.redirect_stderr(None), contextlib.redirect_stdout(None):
         assert learn(problem, budget=10, progress=True, workers=workers).training.labels == 10
 
 
+@pytest.mark.slow
 def test_machine_code_is_named_by_all_its_source_and_needs_no_folder(tmp_path):
     package = tmp_path / "pyomo_ctg"
     shutil.copytree(Path(ctg.__file__).parent, package, ignore=shutil.ignore_patterns("__py*__"))

@@ -53,12 +53,12 @@ def test_verdict_says_when_something_simpler_would_do():
     assert "Nominal MPC would do as well" in verdict
 
 
-@pytest.mark.slow
 def test_verdict_warns_of_a_poor_controller(problem):
     poor = learn(problem, quadratic=None, budget=1)
     assert "Do not deploy" in evaluation.compare(problem, poor, states=10, steps=5).verdict
 
 
+@pytest.mark.slow
 def test_report_is_self_contained_and_names_stay_text(tmp_path):
     m = cart()
     m.add_component(AWKWARD, pyo.Var(m.t, bounds=(-1, 1)))

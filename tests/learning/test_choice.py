@@ -63,8 +63,8 @@ def test_an_lp_keeps_its_cuts_however_rough():
     assert (learned.surrogate, learned.training.candidates) == ("cuts", {})
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("error::pyomo_ctg.ModelWarning")
+@pytest.mark.slow
 def test_many_states_get_the_qp_from_the_same_labels(masses, no_tensorflow):
     learned = learn(masses, "auto", budget=150, validation=30)
     assert (learned.surrogate, list(learned.training.candidates)) == ("qp", ["cuts", "qp"])
@@ -84,12 +84,12 @@ def test_the_fastest_within_the_tolerance_wins_or_else_the_most_accurate(masses,
     assert loose.surrogate == "icnn"
 
 
-@pytest.mark.slow
 def test_a_network_is_not_tried_where_the_qp_is_far_ahead(masses):
     errors = learn(masses, "auto", budget=150, tolerance=0).training.candidates
     assert list(errors) == ["cuts", "qp"] and errors["cuts"] > 5 * errors["qp"]
 
 
+@pytest.mark.slow
 def test_hopeless_cuts_give_way_before_their_budget_is_spent(masses, monkeypatch):
     monkeypatch.setattr("pyomo_ctg.learning.refinement._FIRST_LABELS", 100)
     monkeypatch.setattr("pyomo_ctg.learning.learn.WORK", 1)  # so each budget is the least, 400

@@ -50,7 +50,6 @@ def test_move_is_the_lqrs_where_no_limit_binds(problem, kind, request):
     assert max(abs(one_step(x) - lqr(x))[0] for x in calm) < 1e-6
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("penalty", [1e3, 1e5])
 def test_penalty_can_change_after_training(penalty):
     problem = small_problem(region=([-5, -1], [5, 1]))
@@ -71,6 +70,7 @@ def test_hard_limits_give_feasibility_cuts():
     assert (learned.validation.wrongly_admitted, learned.validation.failures) == (0, 0)
 
 
+@pytest.mark.slow
 def test_tolerance_or_budget_stops_it_and_training_goes_on(problem, tmp_path):
     loose = learn(problem, tolerance=0.05, budget=2000)
     assert loose.training.stopped_by == "tolerance" and loose.training.labels < 300
@@ -85,8 +85,8 @@ def test_tolerance_or_budget_stops_it_and_training_goes_on(problem, tmp_path):
         learn(small_problem(cart(input_weight=1)), start_from=brief)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("surrogate", ["cuts", ctg.Network((8,), iterations=300)])
+@pytest.mark.slow
 def test_the_seed_fixes_the_result(problem, surrogate):
     points = 2 * states(problem, 30)
     a, b, c = (learn(problem, surrogate, seed, budget=100)(points) for seed in (1, 1, 2))
@@ -164,7 +164,6 @@ def test_rough_cuts_get_more_labels_by_default(monkeypatch):
     assert all(more(x) <= tail.solve(x).cost * (1 + 1e-6) for x in points[:20])
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "surrogate",
     [
@@ -176,6 +175,7 @@ def test_rough_cuts_get_more_labels_by_default(monkeypatch):
     ],
     ids=["interpolation", "paper", "softplus", "maxout", "deep"],
 )
+@pytest.mark.slow
 def test_grid_with_each_fitted_surrogate(surrogate):
     m = cart()
     for u in m.u.values():

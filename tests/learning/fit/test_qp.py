@@ -17,7 +17,6 @@ def errors(problem, controller, count=40):
     return np.array([np.max(abs(u - own.u) / ranges) for own, u in steps if own.violation < 1e-6])
 
 
-@pytest.mark.slow
 def test_tail_that_does_not_branch_is_taken_as_it_is():
     problem = small_problem(robust_horizon=1)
     learned, tail = learn(problem, "qp", budget=40), full(small_problem(cart(5), robust_horizon=0))
@@ -27,6 +26,7 @@ def test_tail_that_does_not_branch_is_taken_as_it_is():
         assert learned(x) == pytest.approx(tail.solve(x).cost, rel=2e-3)
 
 
+@pytest.mark.slow
 def test_training_brings_it_far_closer_than_nominal_mpc():
     problem = ctg.cases.ring(2, horizon=6, robust_horizon=2)
     controller = short(problem, learn(problem, "qp", budget=1000))
@@ -76,7 +76,6 @@ def test_dropping_rows_keeps_the_parts_apart_and_the_rest_as_it_was():
     assert smaller(points) == pytest.approx(expected)
 
 
-@pytest.mark.slow
 def test_only_weak_links_between_parts_are_cut():
     own = np.array([[1, 0.5, 1e-4], [0.5, 1, 0], [0, 0.7, 1]])
     apart, links = linalg.block_diag(own, own), np.eye(6, k=3)
@@ -86,6 +85,7 @@ def test_only_weak_links_between_parts_are_cut():
     assert start.without_weak_links(np.eye(400) + 0.01).all()
 
 
+@pytest.mark.slow
 def test_plant_of_weakly_coupled_units_is_learned_in_parts(monkeypatch):
     monkeypatch.setattr(start, "_MOST_COUPLED", 0)
     problem = ctg.cases.ring(2, horizon=6, robust_horizon=2)

@@ -51,13 +51,13 @@ def test_suspects_are_solved_again_and_dropped_if_they_stay():
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 def test_pyomos_own_example_has_no_label_on_a_plateau():
     learned = learn(cstr_problem(sampled_cstr()), budget=150, validation=20)
     assert learned.contents.samples.costs.max() < 3 and not learned.training.failed_labels
     assert learned.validation.mean_error < 0.002
 
 
+@pytest.mark.slow
 def test_labels_are_the_same_on_any_workers_and_after_resuming(tmp_path):
     problem, options = tank_problem(), {"sampling": ctg.Grid(20), "checkpoint": tmp_path / "labels"}
     alone = learn(problem, sampling=ctg.Grid(20)).contents.samples

@@ -11,8 +11,8 @@ from pyomo_ctg.learning.oracles.checkpoint import Checkpoint
 from pyomo_ctg.solvers.pyomo_route.solver import PyomoSolver
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*changes over the horizon")
+@pytest.mark.slow
 def test_stock_problem_of_sddp_jl():
     m = pyo.ConcreteModel()
     m.t, steps = pyo.RangeSet(0, 5), range(5)
@@ -64,8 +64,8 @@ def test_capacity_expansion_of_sddp_jl():
     assert short(problem, learned).solve(np.zeros(4)).cost == pytest.approx(406712.49, abs=0.1)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("surrogate", ["cuts", "icnn"])
+@pytest.mark.slow
 def test_bounds_bracket_the_tree_and_the_moves_agree(problem, surrogate):
     learned, tree = learn(problem, surrogate, method="recursive", budget=None), full(problem)
     optimum, bounds, controller = (
@@ -107,7 +107,6 @@ def test_labels_go_to_the_workers_and_are_the_same_there(problem):
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 def test_it_resumes_from_a_checkpoint(problem, tmp_path, monkeypatch):
     path, add, batches = tmp_path / "labels", Checkpoint.add, []
 
@@ -126,6 +125,7 @@ def test_it_resumes_from_a_checkpoint(problem, tmp_path, monkeypatch):
     assert len(batches) == 2 * total and resumed([1.0, 0.5]) == unbroken([1.0, 0.5])
 
 
+@pytest.mark.slow
 def test_labels_come_from_the_solver_that_is_given(monkeypatch):
     problem, solve, gradients = small_problem(cart(3)), PyomoSolver.solve, []
 

@@ -90,7 +90,6 @@ def test_the_law_gives_the_optimum_wherever_it_is_followed(features, seed):
     assert short[is_solved] == pytest.approx(long[is_solved], abs=1e-6)
 
 
-@pytest.mark.slow
 def test_a_stiff_hinge_that_goes_off_leaves_no_trace():
     m = pyo.ConcreteModel()
     m.z, m.x, m.slack = pyo.Var(), pyo.Var(initialize=0.0), pyo.Var(bounds=(0, None))
@@ -104,6 +103,7 @@ def test_a_stiff_hinge_that_goes_off_leaves_no_trace():
         assert found.outputs[0] == pytest.approx(2 * x, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_seldom_hands_over():
     rng = np.random.default_rng(0)
     statuses = [
