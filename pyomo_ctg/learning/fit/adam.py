@@ -11,8 +11,13 @@ _EPSILON = 1e-12
 _WARM_UP = 0.05  # share of the steps, while the moments are still poor
 
 
+def step_share(progress: float) -> float:
+    """It rises briefly, and then falls along a cosine, as ``progress`` runs from zero to one."""
+    return float(min(progress / _WARM_UP, 1) * (1 + np.cos(np.pi * progress)) / 2)
+
+
 class Adam:
-    """Changes ``weights`` in place. The step rises briefly, and then falls along a cosine."""
+    """Changes ``weights`` in place."""
 
     def __init__(self, weights: Sequence[np.ndarray], rates: Sequence[float | np.ndarray]) -> None:
         self.weights, self.rates = weights, rates
@@ -20,8 +25,7 @@ class Adam:
         self.squares = [np.zeros_like(own) for own in weights]
 
     def step(self, slopes: Sequence[np.ndarray], progress: float) -> None:
-        """``progress`` runs from zero to one."""
-        share = float(min(progress / _WARM_UP, 1) * (1 + np.cos(np.pi * progress)) / 2)
+        share = step_share(progress)
         for own, slope, mean, square, rate in zip(
             self.weights, slopes, self.means, self.squares, self.rates
         ):

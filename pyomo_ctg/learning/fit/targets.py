@@ -13,6 +13,7 @@ from pyomo_ctg.surrogates.record import Samples
 _ENOUGH_FEASIBLE = 0.2  # share of the samples; with fewer, the others are needed too
 INFEASIBLE_WEIGHT = 0.1  # there the penalty decides the move, and the value alone is not convex
 _USUAL_STEEPNESS = 30  # times the median; a steeper gradient is taken for an artefact
+_CLEARLY_UNDER = 1e-3  # relative: beyond the rounding of a label
 
 
 def value_part(prior: TailPrior, solved: Samples) -> tuple[np.ndarray, np.ndarray]:
@@ -29,6 +30,21 @@ def mostly_feasible(solved: Samples) -> Samples:
     """V is convex only where the limits can hold, so other samples would bend the fit there too."""
     is_feasible = solved.violations == 0
     return solved[is_feasible] if is_feasible.mean() > _ENOUGH_FEASIBLE else solved
+
+
+def is_beyond_convexity(
+    solved: Samples, values: np.ndarray, gradients: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
+    """The infeasible samples that lie under the tangent of a fully trusted one.
+
+    V levels off where the limits cannot hold. A convex fit could follow it there only by missing
+    the steep rise just before, which is where a plant rests against a limit.
+    """
+    is_beyond, is_trusted = solved.violations > 0, weights == 1
+    tangents = Cuts.tangents(solved.points, values, gradients)[is_trusted]
+    own = values[is_beyond]
+    is_beyond[is_beyond] = tangents(solved.points[is_beyond]) > own + _CLEARLY_UNDER * np.abs(own)
+    return is_beyond
 
 
 def lowered_feasibility_cuts(prior: TailPrior, solved: Samples) -> Cuts:

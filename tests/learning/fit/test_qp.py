@@ -132,8 +132,14 @@ def test_decisions_after_an_outcome_get_a_kink_for_each():
     assert record.mean_error < 0.002 and record.nominal_error > 0.02
 
 
-def test_slow_plant_comes_to_rest_near_its_limit_where_the_full_tree_does():
-    """Most starts saturate the input, so only a long closed loop shows what branches add."""
+@pytest.mark.parametrize(
+    "budget, seed", [(600, 0), (600, 4), pytest.param(2000, 2, marks=pytest.mark.slow)]
+)
+def test_slow_plant_comes_to_rest_near_its_limit_where_the_full_tree_does(budget, seed):
+    """Most starts saturate the input, so only a long closed loop shows what branches add.
+
+    They add it in a narrow band, just before the limit can no longer hold.
+    """
 
     def step(x, u, d=0.0):
         return 0.93 * x[0] + 0.07 * x[1] + d, 0.7 * x[1] + 0.3 * u[0]
@@ -148,7 +154,7 @@ def test_slow_plant_comes_to_rest_near_its_limit_where_the_full_tree_does():
     m.cost = pyo.Objective(expr=sum((m.x[t + 1] - 1) ** 2 + (m.u[t] - 1) ** 2 / 20 for t in steps))
     noise = ctg.Uncertainty([m.d], [-0.03, 0.03])
     problem = ctg.Problem(m, m.t, [m.x, m.y], [m.u], noise, robust_horizon=3)
-    learned = short(problem, learn(problem, "qp", budget=600))
+    learned = short(problem, learn(problem, "qp", seed, budget=budget))
     ours, exact, nominal = (
         ctg.simulate(own, [0.8, 0.8], 80, plant=step)["x"].iloc[-1]
         for own in (learned, full(problem), full(problem.nominal()))

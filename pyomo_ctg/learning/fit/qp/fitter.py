@@ -19,7 +19,12 @@ from pyomo_ctg.learning.fit.qp.training import QPTargets, train
 from pyomo_ctg.learning.fit.qp.weights import with_weights_as_prices
 from pyomo_ctg.learning.fit.sensitivity import move_sensitivity
 from pyomo_ctg.learning.fit.tangents import approximation, feasibility_cuts
-from pyomo_ctg.learning.fit.targets import lowered_feasibility_cuts, sample_weights, value_part
+from pyomo_ctg.learning.fit.targets import (
+    is_beyond_convexity,
+    lowered_feasibility_cuts,
+    sample_weights,
+    value_part,
+)
 from pyomo_ctg.learning.prior import TailPrior
 from pyomo_ctg.learning.riccati import priced_riccati
 from pyomo_ctg.learning.rollouts import Rollouts
@@ -206,11 +211,12 @@ class _Units:
         steering = steering / (
             np.percentile(np.linalg.norm(steering, axis=(1, 2)), _TYPICAL) or 1.0
         )
+        weights = sample_weights(solved, gradients * is_decided)
         return QPTargets(
             (solved.points - self.centre) / self.spread,
             values / self.cost,
             gradients * self.spread / self.cost,
-            sample_weights(solved, gradients * is_decided),
+            weights * ~is_beyond_convexity(solved, values, gradients, weights),
             steering,
             is_decided,
         )

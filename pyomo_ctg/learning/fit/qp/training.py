@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_ctg.columns import Columns
-from pyomo_ctg.learning.fit.adam import Adam
+from pyomo_ctg.learning.fit.adam import Adam, step_share
 from pyomo_ctg.learning.fit.qp.inner import duals_at, gram_of, parts_of
 from pyomo_ctg.solvers.compiled.dual_batches import InnerSolver
 from pyomo_ctg.surrogates.qp import QP
@@ -25,6 +25,8 @@ _VALUE_WEIGHT, _SMOOTH_VALUE = 0.01, 1e-4
 # Adam's step, as a share of the usual size of each kind of number.
 _SLOPE_RATE, _COUPLING_RATE, _BIAS_RATE, _WEIGHT_RATE = 0.01, 0.02, 0.01, 0.03
 _LEAST_SIZE = 0.3  # of the median row's slope, so that a flat row can still be moved
+_RETURN = 0.3  # of the bias's step: the pace at which an idle row comes back
+_TRUSTED = 0.01  # the least weight of the samples that keep a row from counting as idle
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,11 +105,16 @@ def train(start: QP, targets: QPTargets, steps: int, rng: np.random.Generator) -
         *(turns[part.rows] * _nearness(own) for part, own in zip(rows.parts, rows.couplings)),
     ]
     adam = Adam(rows.numbers, rates)
+    was_active, last_active = duals.any(axis=0), np.zeros(len(rows.bias))
     for step in range(steps):
         batch = rng.integers(len(points), size=_BATCH)
         guesses = duals[batch]
         adam.step(_slopes(rows, targets[batch], guesses), (step + 1) / steps)
         duals[batch] = guesses
+        # Momentum can carry a row past the few samples that need it, where it gets no gradient.
+        last_active[targets.weights[batch] @ (guesses > 0) > _TRUSTED] = step
+        is_idle = was_active & ((step - last_active) * _BATCH > len(points))
+        rows.bias += _RETURN * step_share((step + 1) / steps) * _BIAS_RATE * sizes * is_idle
     return rows.qp()
 
 
