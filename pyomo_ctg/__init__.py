@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from pyomo_ctg.blocks.tree import ScenarioTree
     from pyomo_ctg.control.controller import Controller, Step
     from pyomo_ctg.control.export import export_c
+    from pyomo_ctg.control.feedback import Feedback
     from pyomo_ctg.control.named_data import to_scalar_data, to_time_series
     from pyomo_ctg.control.simulation import simulate
     from pyomo_ctg.cost_to_go import CostToGo, from_keras, load, to_keras
@@ -31,6 +32,7 @@ __all__ = [
     "Controller",
     "ConvexCostToGo",
     "CostToGo",
+    "Feedback",
     "Forecast",
     "Grid",
     "InfeasibleError",
@@ -66,6 +68,7 @@ _HOMES = {
     "blocks.tree": ("ScenarioTree",),
     "control.controller": ("Controller", "Step"),
     "control.export": ("export_c",),
+    "control.feedback": ("Feedback",),
     "control.named_data": ("to_scalar_data", "to_time_series"),
     "control.simulation": ("simulate",),
     "cost_to_go": ("CostToGo", "from_keras", "load", "to_keras"),

@@ -58,6 +58,15 @@ def find_names(labels: Sequence[SetMember], names: Sequence[str]) -> list[int] |
     return None
 
 
+def find_label(label: SetMember, names: Sequence[str]) -> int | None:
+    """Where the one name stands that a label means, or None if there is no such name."""
+    attempts = [(exact_name(label), exact_name), *((loose_name(label), s) for s in _SPELLINGS)]
+    for given, spell in attempts:
+        if len(found := [i for i, name in enumerate(names) if spell(name) == given]) == 1:
+            return found[0]
+    return None
+
+
 def arrange(labels: Sequence[SetMember], names: Sequence[str], what: str) -> list[int]:
     """The positions to take, in the order of ``names``. Rising numbers only count the entries."""
     is_numbered = all(isinstance(label, Real) for label in labels)

@@ -12,7 +12,7 @@ from pyomo.core.base.block import BlockData
 
 from pyomo_ctg.blocks.models import Origin, origin_of
 from pyomo_ctg.control.batch import argument_rows
-from pyomo_ctg.control.named_data import as_vector
+from pyomo_ctg.control.named_data import as_vector, holds_any
 from pyomo_ctg.control.parameters import Parameters
 from pyomo_ctg.control.structured import structured_solver
 from pyomo_ctg.errors import (
@@ -24,6 +24,7 @@ from pyomo_ctg.errors import (
     listing,
 )
 from pyomo_ctg.forks import delay_forks
+from pyomo_ctg.multistage.model import StagedModel
 from pyomo_ctg.multistage.readout import Readout
 from pyomo_ctg.multistage.tree import first_moves, spans_of
 from pyomo_ctg.reading.problem import Problem
@@ -80,12 +81,15 @@ class Step:
 
 @dataclass(frozen=True)
 class Core:
-    """What the export needs of a controller."""
+    """What a Feedback and the export need of a controller."""
 
     kind: str
     solver: ParametricSolver
     region: Pair
     limits: Pair
+    staged: StagedModel
+    is_learned: bool
+    hands_over: bool  # its fallback takes the states outside the region
 
 
 class Controller:
@@ -188,14 +192,16 @@ class Controller:
         :meta private:
         """
         kind = "full tree" if self._tail is None else f"{self._tail.steps}-step model"
-        return Core(kind, self._solver, self._region, self._limits)
+        flags = self._tail is not None, self._outside is not None
+        return Core(kind, self._solver, self._region, self._limits, self._staged, *flags)
 
     def _bind(self) -> None:
         self._step, self._parameters = self._solver.step, Parameters.of(self._staged)
+        self._with_biases = Parameters.of(self._staged, with_biases=True)
         self._lock = threading.Lock()  # for all but the compiled step, which needs none
 
     def __getstate__(self) -> dict[str, object]:
-        bound = "_step", "_parameters", "_lock"
+        bound = "_step", "_parameters", "_with_biases", "_lock"
         return {key: value for key, value in vars(self).items() if key not in bound}
 
     def __setstate__(self, state: dict[str, object]) -> None:
@@ -212,7 +218,8 @@ class Controller:
         p
             The parameters, likewise, if the problem has any. A :class:`Forecast` may be given
             whole, as in ``{"price": prices}`` or ``[last_move, prices]``. A Series, a
-            table or a dict is matched to the model's times and names.
+            table or a dict is matched to the model's times and names. The biases of a problem with
+            ``outputs`` are zero if they are left out.
 
         Returns
         -------
@@ -280,7 +287,10 @@ class Controller:
         array([[0.1],
                [0.2]])
         """
-        arguments = argument_rows(self._staged.state_names, self._parameters, states, parameters)
+        given = argument_rows(
+            self._staged.state_names, self._reader(parameters), states, parameters
+        )
+        arguments = np.pad(given, ((0, 0), (0, len(self._names) - given.shape[1])))
         moves = np.empty((len(arguments), self._move_count))
         statuses = self._solver.step_many(arguments, moves)
         for row in range(len(moves)) if statuses is None else np.flatnonzero(statuses):
@@ -304,16 +314,19 @@ class Controller:
         return self._arguments(x, p)
 
     def _arguments(self, x: NamedValues, p: NamedValues | None) -> np.ndarray:
-        problem = self._staged
-        state = as_vector(x, problem.state_names, "state")
-        if p is None and problem.parameter_names:
+        state, reader = as_vector(x, self._staged.state_names, "state"), self._reader(p)
+        if p is None and reader.names:
             raise ValueError(
-                f"The parameters {listing(briefly(problem.parameter_names))} need values. "
+                f"The parameters {listing(briefly(reader.names))} need values. "
                 "Call the controller with (x, p)."
             )
-        if p is None:
-            return state
-        return np.concatenate((state, self._parameters.vector(p)))
+        biases = np.zeros(len(self._names) - len(state) - len(reader.names))
+        return np.concatenate((state, () if p is None else reader.vector(p), biases))
+
+    def _reader(self, p: NamedValues | None) -> Parameters:
+        """The one that also takes the biases, if any is given."""
+        biases, whole = self._staged.bias_names, self._with_biases
+        return whole if biases and holds_any(p, biases, len(whole.names)) else self._parameters
 
     def _move(self, arguments: np.ndarray) -> np.ndarray:
         step = self._solve(arguments)

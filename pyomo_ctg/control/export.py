@@ -9,7 +9,10 @@ from pathlib import Path
 import numpy as np
 
 from pyomo_ctg.control.controller import Controller
+from pyomo_ctg.control.feedback import Feedback
+from pyomo_ctg.control.replay import recorded_loop
 from pyomo_ctg.errors import ModelError, ModelWarning, SolveError, listing
+from pyomo_ctg.io.c.feedback import Estimator
 from pyomo_ctg.io.c.folder import Library, write_folder
 from pyomo_ctg.io.c.text import identifier
 from pyomo_ctg.solvers.base import ParametricSolver
@@ -19,6 +22,7 @@ from pyomo_ctg.types import Pair
 
 _STORED, _MOST_TRIED = 100, 2000  # states for the self-test
 _TOLERANCE = 1e-6  # of an input's range
+_LOOP_TOLERANCE = 1e-5  # likewise; a replay has no plant to correct what rounding adds up to
 _SECOND_OPINIONS = 20  # states without a move at which the general solver is asked
 _TOO_LARGE = (
     "it is past a limit of the compiled step: 64 degrees of freedom (32 if nonlinear), 64 "
@@ -32,7 +36,9 @@ _REFUSALS = {
 }
 
 
-def export_c(controller: Controller, folder: str | os.PathLike, name: str = "plant") -> Path:
+def export_c(
+    controller: Controller | Feedback, folder: str | os.PathLike, name: str = "plant"
+) -> Path:
     """Write a controller as C99 that needs only libm, with a CMake file and a self-test.
 
     The C runs the algorithm of the compiled step. Where Python would turn to a general solver or to
@@ -41,7 +47,8 @@ def export_c(controller: Controller, folder: str | os.PathLike, name: str = "pla
     Parameters
     ----------
     controller
-        One whose ``solver`` is "compiled", "newton" or "tree".
+        One whose ``solver`` is "compiled", "newton" or "tree". A :class:`Feedback` adds its
+        estimator, as it is after a reset, in ``plant_feedback.c``.
     folder
         It is created if need be. An earlier export of this name is replaced, and no other file is.
     name
@@ -70,6 +77,8 @@ def export_c(controller: Controller, folder: str | os.PathLike, name: str = "pla
     >>> sorted(path.name for path in folder.iterdir())
     ['CMakeLists.txt', 'tank.c', 'tank.h', 'tank_simd.h', 'tank_tables.h', 'test']
     """
+    loop = controller if isinstance(controller, Feedback) else None
+    controller = controller if loop is None else loop.controller
     if not isinstance(controller, Controller):
         raise ModelError(
             f"export_c needs a Controller, not a {type(controller).__name__}. Pass "
@@ -92,6 +101,7 @@ def export_c(controller: Controller, folder: str | os.PathLike, name: str = "pla
     arguments, moves = _stored_cases(core.solver, core.region, machine.moves)
     ranges = core.limits[1] - core.limits[0]
     sizes = np.maximum(np.abs(moves).max(axis=0), 1.0)
+    scales = np.where(np.isfinite(ranges), ranges, sizes)
     library = Library(
         name=name,
         description=f"a {core.kind}, solved by the {controller.solver} step.",
@@ -103,10 +113,31 @@ def export_c(controller: Controller, folder: str | os.PathLike, name: str = "pla
         limits=core.limits,
         test_arguments=arguments,
         test_moves=moves,
-        test_tolerances=_TOLERANCE * np.where(np.isfinite(ranges), ranges, sizes),
+        test_tolerances=_TOLERANCE * scales,
+        estimator=None if loop is None else _estimator(loop, _LOOP_TOLERANCE * scales),
     )
     write_folder(library, Path(folder))
     return Path(folder)
+
+
+def _estimator(loop: Feedback, tolerances: np.ndarray) -> Estimator:
+    own, (calls, moves) = loop.core.filter, recorded_loop(loop)
+    return Estimator(
+        description="a Kalman filter"
+        if loop.core.dynamics.is_linear
+        else "an extended Kalman filter",
+        machine=own.machine(),
+        outputs=loop.problem.output_names,
+        settings=loop.parameter_names,
+        biases=tuple(loop.biases),
+        fresh=own.fresh,
+        setting_places=own.parameters,
+        last_move=own.layout.move,
+        innovations=own.layout.innovations,
+        test_calls=calls,
+        test_moves=moves,
+        test_tolerances=tolerances,
+    )
 
 
 def _stored_cases(solver: ParametricSolver, region: Pair, inputs: int) -> Pair:

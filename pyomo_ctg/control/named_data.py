@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pyomo_ctg.errors import finite_vector
-from pyomo_ctg.naming import by_name
+from pyomo_ctg.naming import by_name, exact_name
 from pyomo_ctg.reading.problem import Problem
+from pyomo_ctg.reading.series.tables import is_labelled
 from pyomo_ctg.types import NamedValues
 
 if TYPE_CHECKING:
@@ -20,6 +21,17 @@ if TYPE_CHECKING:
 def as_vector(values: object, names: Sequence[str], what: str) -> np.ndarray:
     """One float per name, from a sequence, a mapping, a pandas Series or ScalarData."""
     return finite_vector(by_name(values, names, what), names, what)
+
+
+def holds_any(values: object, names: Sequence[str], length: int) -> bool:
+    """Whether a vector, or each row of a table, has one of these names or else this length."""
+    if is_labelled(values):
+        labels = [exact_name(label) for label in values.keys()]  # noqa: SIM118  # also a Series
+        return not set(labels).isdisjoint(names) or labels == [*map(str, range(length))]
+    if not isinstance(values, list | tuple | np.ndarray) or not np.size(values[:1]):
+        return False
+    is_table = all(is_labelled(row) or np.ndim(row) for row in values[:2])
+    return holds_any(values[0], names, length) if is_table else len(values) == length
 
 
 def to_scalar_data(problem: Problem, move: NamedValues) -> ScalarData:

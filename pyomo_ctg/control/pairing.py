@@ -23,13 +23,20 @@ class Pairing:
         For each of the controller's states, its place among the plant's.
     applied
         For each of the plant's inputs, its place among the controller's.
+    read
+        For each of the controller's outputs, its place among the plant's. It is None unless the
+        controller goes ``by_outputs`` and the plant has them, and then their states may differ.
     is_renamed
         Whether the two have other words for the same things, so that they go by position.
     """
 
-    def __init__(self, own: StagedModel, plant: StagedModel) -> None:
-        self._own, self._plant, self.is_renamed = own, plant, False
-        self.measured = self._places(own.state_names, plant.state_names, "states", 1)
+    def __init__(self, own: StagedModel, plant: StagedModel, *, by_outputs: bool = False) -> None:
+        self._own, self._plant, self.is_renamed, self.read = own, plant, False, None
+        if by_outputs and own.sensors is not None and plant.sensors is not None:
+            self.read = self._places(own.sensors.names, plant.sensors.names, "outputs", 1)
+            self.measured = find_names(plant.state_names, own.state_names) or []
+        else:
+            self.measured = self._places(own.state_names, plant.state_names, "states", 1)
         self.applied = self._places(plant.input_names, own.input_names, "inputs", -1)
         if len(plant.input_names) < len(own.input_names):
             idle = (name for i, name in enumerate(own.input_names) if i not in self.applied)
@@ -68,7 +75,7 @@ class Pairing:
             return self._plant.initial_state
         labels = split_labels(given)[0] or []
         is_named = hasattr(given, "get_data") or any(isinstance(key, str) for key in labels)
-        if len(own) < len(names) or (is_named and find_names(labels, own) is None):
+        if len(self.measured) < len(names) or (is_named and find_names(labels, own) is None):
             return as_vector(given, names, "state")
         state = as_vector(by_name(given, own, "state"), own, "state")
         found = state[np.argsort(self.measured)]

@@ -45,8 +45,9 @@ class Parameters:
         self.horizon, self._times = Horizon(times, forecasts), times
 
     @classmethod
-    def of(cls, problem: StagedModel) -> Parameters:
-        names, loop = problem.parameter_names, problem.loop
+    def of(cls, problem: StagedModel, *, with_biases: bool = False) -> Parameters:
+        left_out, loop = () if with_biases else problem.bias_names, problem.loop
+        names = [name for name in problem.parameter_names if name not in left_out]
         parts: list[tuple[str, Sequence[str]]] = [(name, [name]) for name in names]
         for own in reversed(loop.forecasts):
             parts[own.entries] = [(own.name, names[own.entries])]
@@ -61,6 +62,12 @@ class Parameters:
         entries = {**self.entries, **{name: other.entries[name] for name in names}}
         further = [own for name, own in other.forecasts.items() if name in names]
         return Parameters(entries, [*self.forecasts.values(), *further], self._times)
+
+    def only(self, names: Collection[str]) -> Parameters:
+        """With these parts alone."""
+        entries = {name: own for name, own in self.entries.items() if name in names}
+        forecasts = [own for name, own in self.forecasts.items() if name in names]
+        return Parameters(entries, forecasts, self._times)
 
     def words_for(self, name: str) -> list[str]:
         """The names under which a part may be given."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+from collections import defaultdict
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,8 +28,12 @@ from pyomo_ctg.solvers.select import best_solver
 class Transition:
     state: np.ndarray
     cost: float  # in the user's sense
-    violation: float
+    broken: dict[str, float]  # by how much, for each limit
     values: dict[Symbol, float]  # of all that the step knew or found
+
+    @property
+    def violation(self) -> float:
+        return sum(self.broken.values())
 
 
 class Plant:
@@ -136,7 +141,10 @@ class _Branch:
     ) -> None:
         self.table, self.stage, self.sense = problem.table, stage, problem.sense
         self.successors = stage.outgoing[: len(problem.state_names)]
-        self.limits = [(row.body, row.lower, row.upper) for row in limits]
+        self.limits = [
+            (row.variable.series if row.variable else row.family, row.body, row.lower, row.upper)
+            for row in limits
+        ]
         decides = any(
             not (s in known or s.is_data or s in self.successors)
             for s in self.table.inside(stage.cost)
@@ -157,7 +165,7 @@ class _Branch:
             ):
                 copies[symbol].domain, copies[symbol].bounds = pyo.Reals, (None, None)
             if symbol.role is Role.STATE:
-                self.limits.append((symbol.placeholder, symbol.lower, symbol.upper))
+                self.limits.append((symbol.series, symbol.placeholder, symbol.lower, symbol.upper))
         arguments = [*model.tree.nodes[0].state, *first_moves(model, problem)]
         arguments += [copies[self.successors[i]] for i in chosen]
         for variable in arguments:
@@ -181,11 +189,12 @@ class _Branch:
         return self.resting | found | dict(zip(self.stage.arguments, arguments.tolist()))
 
     def transition(self, values: dict[Symbol, float]) -> Transition:
-        violation = 0.0
-        for body, lower, upper in self.limits:
-            value = self.table.evaluate(body, values)
-            violation += max(lower - value, value - upper, 0.0)
+        broken: dict[str, float] = defaultdict(float)
+        for name, body, lower, upper in self.limits:
+            if (lower, upper) != (-np.inf, np.inf):
+                value = self.table.evaluate(body, values)
+                broken[name] += max(lower - value, value - upper, 0.0)
         state = np.array([values[symbol] for symbol in self.successors])
         return Transition(
-            state, self.sense * self.table.evaluate(self.stage.cost, values), violation, values
+            state, self.sense * self.table.evaluate(self.stage.cost, values), broken, values
         )

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import warnings
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,16 +13,21 @@ import pandas as pd
 
 from pyomo_ctg.blocks.models import one_step_model, tree_model
 from pyomo_ctg.control.controller import Controller
-from pyomo_ctg.control.simulation import simulate
+from pyomo_ctg.control.feed import Schedule
+from pyomo_ctg.control.feedback import Feedback
+from pyomo_ctg.control.simulation import NoPlanError, simulate
 from pyomo_ctg.cost_to_go import CostToGo
 from pyomo_ctg.errors import MOST_POINTS, ModelError, SolveError, whole_number
 from pyomo_ctg.evaluation.baselines import quadratic_alone
 from pyomo_ctg.evaluation.timing import duration, solve_exactly, try_controller
+from pyomo_ctg.learning.lookahead import Lookahead
 from pyomo_ctg.learning.metrics import move_errors, move_ranges
+from pyomo_ctg.learning.operation import along_loops
 from pyomo_ctg.learning.sampling import Starts
 from pyomo_ctg.learning.validation.reference import has_reference
 from pyomo_ctg.reading.problem import Problem
 from pyomo_ctg.tolerances import SAME_VALUE
+from pyomo_ctg.types import NamedValues
 
 FULL, SHORT, QUADRATIC, NOMINAL = "full tree", "one step", "quadratic alone", "nominal MPC"
 STRUCTURED = "tree solver"
@@ -149,7 +156,15 @@ class Comparison:
 
 
 def compare(
-    problem: Problem, cost_to_go: CostToGo, *, states: int = 30, steps: int = 20, seed: int = 0
+    problem: Problem | Feedback,
+    cost_to_go: CostToGo,
+    *,
+    states: int = 30,
+    steps: int = 20,
+    seed: int = 0,
+    plant: Problem | Callable[[np.ndarray, np.ndarray], NamedValues] | None = None,
+    parameters: NamedValues | Schedule | None = None,
+    noise: NamedValues | None = None,
 ) -> Comparison:
     """Set the one-step controller beside the full tree, the quadratic alone and nominal MPC.
 
@@ -160,13 +175,17 @@ def compare(
     Parameters
     ----------
     problem, cost_to_go
-        As for :func:`~pyomo_ctg.one_step_model`.
+        As for :func:`~pyomo_ctg.one_step_model`. With a :class:`~pyomo_ctg.Feedback` in place of
+        its problem, every controller runs behind that loop's estimator.
     states
-        How many fresh states to draw from the region.
+        How many fresh states to draw from the region. With ``outputs``, most are from closed loops.
     steps
         The length of each closed loop.
     seed
         For those states and for the noise.
+    plant, parameters, noise
+        For the closed loops, as in :func:`~pyomo_ctg.simulate`. A function that is given as the
+        plant serves them all, so it must have no memory of its own.
 
     Returns
     -------
@@ -184,6 +203,7 @@ def compare(
     >>> print(comparison.verdict)
     The one-step controller can stand in for the full tree. ...
     """
+    loop, problem = (problem, problem.problem) if isinstance(problem, Feedback) else (None, problem)
     states = whole_number(states, "states", 1, MOST_POINTS)
     steps = whole_number(steps, "steps", 1, MOST_POINTS)
     controllers = {
@@ -191,7 +211,7 @@ def compare(
         QUADRATIC: quadratic_alone(problem, cost_to_go),
         NOMINAL: Controller(tree_model(problem.nominal())),
     }
-    starts = fresh_starts(problem, states, seed)
+    starts = fresh_starts(problem, states, seed, cost_to_go)
     trials = {name: try_controller(controller, starts) for name, controller in controllers.items()}
     errors, is_feasible = pd.DataFrame(), np.isfinite(trials[SHORT].moves).all(axis=1)
     if has_reference(problem.staged):
@@ -206,9 +226,16 @@ def compare(
     seconds = pd.DataFrame({name: trials[name].seconds for name in controllers})
 
     origins = [problem.initial_state, *starts[is_feasible][:1, : len(problem.state_names)]]
+    if isinstance(plant, Problem) and plant.state_names != problem.state_names:
+        origins = [None]  # the plant's own
     keys = {name: FULL if name == STRUCTURED else name for name in controllers}
-    drivers = {keys[name]: controller for name, controller in controllers.items()}
-    runs = [_closed_loops(problem, drivers, x, steps, seed + i) for i, x in enumerate(origins)]
+    drivers = {keys[n]: own if loop is None else loop.around(own) for n, own in controllers.items()}
+    plant = problem if plant is None else plant
+    run = functools.partial(simulate, steps=steps, plant=plant, parameters=parameters, noise=noise)
+    runs = [
+        _closed_loops(drivers, functools.partial(run, start=start, seed=seed + i))
+        for i, start in enumerate(origins)
+    ]
     rows = {}
     for name, key in keys.items():
         loops = [run[key] for run in runs if key in run]
@@ -240,18 +267,25 @@ def _on_the_tree(problem: Problem) -> dict[str, Controller]:
     return controllers
 
 
-def fresh_starts(problem: Problem, count: int, seed: int) -> np.ndarray:
-    """States and parameters from the region, by a stream that learning does not use."""
-    return Starts(problem.staged, 1, allow_unbounded=True).draw(np.random.default_rng(seed), count)
+def fresh_starts(
+    problem: Problem, count: int, seed: int, cost_to_go: CostToGo | None = None
+) -> np.ndarray:
+    """States and parameters as learning draws them, by a stream that it does not use."""
+    starts, rng = Starts(problem.staged, 1, allow_unbounded=True), np.random.default_rng(seed)
+    if cost_to_go is not None and problem.staged.sensors is not None:
+        lookahead = Lookahead(problem.staged, 0, cost_to_go.steps)
+        starts = along_loops(starts, lookahead, cost_to_go.quadratic, rng)
+    return starts.draw(rng, count)
 
 
 def _closed_loops(
-    problem: Problem, controllers: dict[str, Controller], start: np.ndarray, steps: int, seed: int
+    drivers: Mapping[str, Controller | Feedback],
+    run: Callable[[Controller | Feedback], pd.DataFrame],
 ) -> dict[str, pd.DataFrame]:
     loops = {}
-    for name, controller in controllers.items():
-        # A loop that fails is counted as that. No longer series can be given here.
-        with contextlib.suppress(SolveError, ModelError), warnings.catch_warnings():
+    for name, driver in drivers.items():
+        # A loop that fails is counted as that. Without a longer series, a forecast must stand.
+        with contextlib.suppress(SolveError, NoPlanError), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The forecast .* stands still")
-            loops[name] = simulate(controller, start, steps, plant=problem, seed=seed)
+            loops[name] = run(driver)
     return loops

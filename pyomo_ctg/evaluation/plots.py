@@ -25,8 +25,13 @@ _STYLES: dict[str, dict[str, str | float]] = {
     QUADRATIC: {"color": "#a349a4", "linewidth": 1.1, "linestyle": "--"},
     NOMINAL: {"color": "#009e73", "linewidth": 1.1, "linestyle": "-."},
 }
+_OF_A_LOOP: dict[str, dict[str, str | float]] = {
+    "reading": {"color": "#8c8c8c", "linestyle": "none", "marker": ".", "markersize": 3},
+    "estimate": {"color": "#e69f00", "linewidth": 1.1, "zorder": 4},
+    "setpoint": {"color": "black", "linewidth": 0.9, "linestyle": "--", "drawstyle": "steps-post"},
+}
 _LIMIT = "#d1242f"
-_MOST_STATES, _MOST_INPUTS = 4, 3  # panels in the closed-loop figure
+_MOST_STATES, _MOST_HIDDEN, _MOST_INPUTS = 4, 2, 3  # panels in the closed-loop figure
 _LEAST_ERROR = 1e-4  # percent; an exact move still has a place on a logarithmic axis
 
 
@@ -298,7 +303,10 @@ def _time_axes(ax: Axes, labels: list[str], title: str) -> Axes:
 def plot_closed_loop(
     problem: Problem, runs: Mapping[str, pd.DataFrame], name: str, ax: Axes | None = None
 ) -> Axes:
-    """One state or input over time, with its limits.
+    """One state, input or output over time, with its limits and any setpoint.
+
+    For a :class:`~pyomo_ctg.Feedback` it adds the readings and the estimate, of the run that is
+    labelled "one step" or else of the first.
 
     Parameters
     ----------
@@ -307,7 +315,7 @@ def plot_closed_loop(
     runs
         Tables from :func:`~pyomo_ctg.simulate`, by their labels.
     name
-        The state or the input.
+        The state, the input or the output.
     ax
         Where to draw. By default, in a new figure.
 
@@ -326,13 +334,18 @@ def plot_closed_loop(
     'drain'
     """
     ax, is_input = _axes(ax), name in problem.input_names
-    one_of(name, "name", problem.state_names + problem.input_names)
-    for label, run in runs.items():
+    names = problem.state_names + problem.input_names + problem.output_names
+    one_of(name, "name", list(dict.fromkeys(names)))
+    for label, run in ((label, run) for label, run in runs.items() if name in run):
         style = "steps-post" if is_input else "default"
         ax.plot(run.index, run[name], label=_text(label), drawstyle=style, **_STYLES.get(label, {}))
+    shown = runs.get(SHORT, next(iter(runs.values()), pd.DataFrame()))
+    for kind, look in _OF_A_LOOP.items():
+        if f"{name} {kind}" in shown:
+            ax.plot(shown.index, shown[f"{name} {kind}"], label=kind, **look)
     bounds = problem.staged.input_bounds if is_input else problem.staged.state_bounds
     (low, high), label = ax.get_ylim(), "limit"
-    for limit in (side[bounds.names.index(name)] for side in bounds):
+    for limit in (side[bounds.names.index(name)] for side in bounds if name in bounds.names):
         if 2 * low - high <= limit <= 2 * high - low:  # a distant one would flatten the paths
             ax.axhline(limit, color=_LIMIT, linewidth=1, linestyle=":", label=label)
             label = "_once is enough"
@@ -343,7 +356,11 @@ def plot_closed_loop(
 def closed_loop_figure(comparison: Comparison) -> Figure:
     """A column per closed loop, and a row for each of the first few states and inputs."""
     problem, runs = comparison.problem, comparison.runs
-    names = problem.state_names[:_MOST_STATES] + problem.input_names[:_MOST_INPUTS]
+    names = problem.state_names[:_MOST_STATES]
+    if any(f"{problem.output_names[0]} reading" in own for run in runs for own in run.values()):
+        hidden = tuple(name for name in problem.state_names if name not in problem.output_names)
+        names = problem.output_names[:_MOST_STATES] + hidden[:_MOST_HIDDEN]
+    names += problem.input_names[:_MOST_INPUTS]
     figure = Figure(figsize=(10, 1 + 1.35 * len(names)), layout="constrained")
     axes = figure.subplots(len(names), len(runs), sharex=True, squeeze=False)
     titles = ("From the model's own state", "From a state in the region")

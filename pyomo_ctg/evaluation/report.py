@@ -58,6 +58,8 @@ def write_report(
         f"violations are over {steps} closed-loop steps with the same noise for all. Nominal MPC "
         "runs on a general solver if it has too many unknowns for the compiled step."
     )
+    if any(" reading" in name for run in comparison.runs for own in run.values() for name in own):
+        method += " In closed loop, all see only readings, through the same estimator."
     figures = {
         "Closed loop": plots.closed_loop_figure(comparison),
         "Error in the move": _alone(plots.plot_errors, comparison, 3.6),

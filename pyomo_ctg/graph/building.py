@@ -110,8 +110,8 @@ class _Builder:
             own = sides(row, body, where, is_possible=situation.is_possible)
             if any(side.slack for side in own):
                 slacks.append(self.scratch.slack[len(slacks)])
-            for lower, upper, sign, _ in own:
-                eased = body + sign * slacks[-1] if sign else body
+            for lower, weighted, upper, sign, _ in own:
+                eased = weighted + sign * slacks[-1] if sign else weighted
                 constraints.append(((lower, eased, upper), row))
 
         given = [values[symbol] for symbol in arguments]

@@ -24,6 +24,7 @@ from pyomo_ctg.learning.fit.network.shape import Network
 from pyomo_ctg.learning.fit.targets import nonconvexity
 from pyomo_ctg.learning.history import History
 from pyomo_ctg.learning.lookahead import Lookahead
+from pyomo_ctg.learning.operation import along_loops
 from pyomo_ctg.learning.options import Options
 from pyomo_ctg.learning.oracles.oracle import Oracle
 from pyomo_ctg.learning.oracles.sources import LabelSource, sddp_source, tree_source
@@ -177,10 +178,11 @@ def _learn(
     lookahead = Lookahead(problem, 0, steps, options.solver)
     compile_side_by_side(lookahead, workers)
     is_monitoring = not (prior.is_convex and (is_recursive or options.sampling is not None))
-    validator = Validator(lookahead, starts, workers, monitor_rng, is_monitoring=is_monitoring)
+    fresh = along_loops(starts, lookahead, prior.quadratic, monitor_rng)
+    validator = Validator(lookahead, fresh, workers, monitor_rng, is_monitoring=is_monitoring)
 
     # Where samples come from, what labels them and what fits them.
-    rollouts = Rollouts(lookahead, starts, rng)
+    rollouts = Rollouts(lookahead, along_loops(starts, lookahead, prior.quadratic, rng), rng)
     if is_recursive:
         source = sddp_source(
             priors, rollouts, options.tolerance, options.sddp_budget, workers, progress

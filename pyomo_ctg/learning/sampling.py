@@ -15,10 +15,14 @@ from pyomo_ctg.multistage.model import StagedModel
 from pyomo_ctg.naming import by_name
 
 _SHARES = (0.35, 0.15, 0.15, 0.35)  # of forecasts that drift, come in blocks, are clipped, switch
+_VISITED = 0.9  # of the draws; the rest are for a start-up or an upset
 
 
 class Starts:
-    """The box of states and parameters from which the controller will start."""
+    """The box of states and parameters from which the controller will start.
+
+    If it has points that closed loops have ``visited``, most draws are from those.
+    """
 
     def __init__(self, problem: StagedModel, steps: int, *, allow_unbounded: bool = False) -> None:
         self.own = problem.start()
@@ -42,6 +46,7 @@ class Starts:
             lower[i] = upper[i] = self.own[i]
         self.lower, self.upper = lower, upper
         self._forecasts, self._states = problem.loop.forecasts, len(problem.state_names)
+        self.visited: np.ndarray | None = None
         self.covered = problem.covered(steps, (lower, upper))
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
@@ -51,6 +56,9 @@ class Starts:
                 a[..., self._states :][..., own.entries] for a in (self.lower, self.upper, found)
             )
             values[:] = lower + (upper - lower) * _trajectories(rng, count, len(own))
+        if self.visited is not None:
+            is_visited = rng.random((count, 1)) < _VISITED
+            found = np.where(is_visited, rng.choice(self.visited, count), found)
         return found
 
 

@@ -21,6 +21,7 @@ class RowSide(NamedTuple):
     """The constraint ``lower <= body + slack * s <= upper``, where ``s`` is the row's slack."""
 
     lower: float | None
+    body: Expression
     upper: float | None
     slack: int = 0
     label: tuple[str, ...] = ()  # tells the two sides of a soft row apart
@@ -29,14 +30,17 @@ class RowSide(NamedTuple):
 def sides(row: Row, body: Expression, where: str, *, is_possible: bool) -> list[RowSide]:
     """The constraints that a row needs, once the data of a branch is filled into its ``body``.
 
-    A branch that is not possible has no soft limits, since its slacks would cost nothing.
+    A branch that is not possible has no soft limits, since its slacks would cost nothing. A row is
+    multiplied by its weight, so that all slacks have one price and add up to one violation.
     """
-    lower, upper = (side if abs(side) < NO_LIMIT else None for side in (row.lower, row.upper))
-    found = [RowSide(lower, upper)]
+    weight, limits = row.weight, (row.lower, row.upper)
+    lower, upper = (weight * side if abs(side) < NO_LIMIT else None for side in limits)
+    body = body if weight == 1 else weight * body
+    found = [RowSide(lower, body, upper)]
     if row.soft:
         found = [
-            RowSide(lower, None, 0 if row.hard_lower else 1, ("lower",)),
-            RowSide(None, upper, 0 if row.hard_upper else -1, ("upper",)),
+            RowSide(lower, body, None, 0 if row.hard_lower else 1, ("lower",)),
+            RowSide(None, body, upper, 0 if row.hard_upper else -1, ("upper",)),
         ]
     found = [
         s for s in found if (s.lower, s.upper) != (None, None) and (is_possible or not s.slack)

@@ -36,6 +36,8 @@ def fingerprint(problem: StagedModel, start: int) -> dict[str, str]:
             text = f"{_number(row.lower)} {_spell(row.body, table)} {_number(row.upper)}"
             parts[_label(row)].append(text)
             owners.append(row.name)
+            if row.weight != 1:
+                parts[f"the penalty on {_label(row)}"].append(f"{row.name} {_number(row.weight)}")
             if row.name in problem.costly_signs:
                 parts[f"the hard limit on '{problem.costly_signs[row.name]}'"] = ["hard"]
     for owner in owners:

@@ -14,6 +14,7 @@ from pyomo_ctg.multistage.convexity import Convexity, classify
 from pyomo_ctg.multistage.loop import ClosedLoop
 from pyomo_ctg.multistage.regions import Box
 from pyomo_ctg.multistage.risk import EXPECTATION, RiskMeasure
+from pyomo_ctg.multistage.sensors import Sensors
 from pyomo_ctg.multistage.stage import Implied, Stage, Symbol, SymbolTable
 from pyomo_ctg.multistage.units import Units
 from pyomo_ctg.types import Pair, SetMember
@@ -45,6 +46,7 @@ class StagedModel:
     units: Units
     wide_bounds: Sequence[str]  # states whose region comes from bounds that may stand for none
     risk: RiskMeasure = EXPECTATION
+    sensors: Sensors | None = None
     # Makes the equivalent reading that files of format version 1 may fit. It holds the whole model.
     version1: Callable[[], StagedModel | None] | None = None
     _classes: dict[int, Convexity] = field(default_factory=dict, init=False, repr=False)
@@ -64,6 +66,10 @@ class StagedModel:
     @property
     def parameter_names(self) -> tuple[str, ...]:
         return self.parameter_region.names
+
+    @property
+    def bias_names(self) -> tuple[str, ...]:
+        return () if self.sensors is None else self.sensors.biases
 
     @property
     def node_count(self) -> int:

@@ -54,6 +54,9 @@ class Box:
         own = [place[name] for name in names]
         return Box(tuple(names), self.lower[own], self.upper[own])
 
+    def __add__(self, other: Box) -> Box:
+        return Box(self.names + other.names, *map(np.append, self, other))
+
     def __iter__(self) -> Iterator[np.ndarray]:
         return iter((self.lower, self.upper))
 

@@ -189,6 +189,7 @@ class Row:
     shared: bool = False  # the same in every branch
     hard_lower: bool = False  # of a soft row: this side is a sign, and gets no slack
     hard_upper: bool = False
+    weight: float = 1.0  # of a soft row: its own penalty over the problem's
     kind: RowKind = RowKind.CONSTRAINT
     variable: Symbol | None = None  # whose bounds or fixed value it states
     carries: bool = False  # it only passes a running sum or a peak on to the next step

@@ -61,6 +61,18 @@ def solution_order(
     ]
 
 
+def needed_for(
+    wanted: Iterable[Symbol], rows: Sequence[Row], unknowns: Iterable[Symbol]
+) -> list[tuple[list[Row], list[Symbol]]]:
+    """Those blocks of the solution order without which the wanted symbols cannot be found."""
+    needed, found = set(wanted), []
+    for equations, variables in reversed(solution_order(rows, unknowns)):
+        if not needed.isdisjoint(variables):
+            needed.update(symbol for row in equations for symbol in row.symbols)
+            found.append((equations, variables))
+    return found[::-1]
+
+
 class HasSymbols(Protocol):
     symbols: list[Symbol]
 

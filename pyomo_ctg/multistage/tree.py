@@ -285,7 +285,7 @@ class _Grower:
             if any(side.slack for side in own):
                 node.slacks.append(self.tree.slack[(node.number, row.family, *index)])
                 node.limits.append(row.name)
-            for lower, upper, sign, side in own:
-                eased = body + sign * node.slacks[-1] if sign else body
+            for lower, weighted, upper, sign, side in own:
+                eased = weighted + sign * node.slacks[-1] if sign else weighted
                 relation = (eased, lower) if lower == upper else (lower, eased, upper)
                 self._component(pyo.Constraint, row.family)[(node.number, *index, *side)] = relation

@@ -38,6 +38,10 @@ def summarise(model: StagedModel) -> str:
         "horizon": f"{model.horizon} steps, {branching} branching",
         "tree": f"{count_text(nodes)} nodes, {count_text(scenarios)} scenarios",
     }
+    if any(row.weight != 1 for stage in model.stages for row in stage.rows):
+        lines["limits"] += " or their own"
+    if model.sensors is not None:
+        lines["outputs"] = ", ".join(model.sensors.names)
     if model.risk != EXPECTATION:
         lines["risk"] = f"{model.risk} at each step"
     return "Problem\n" + "\n".join(f"  {key:<11}{text}" for key, text in lines.items())
@@ -78,6 +82,7 @@ def explain(reading: Reading) -> str:
             f"{state.series}: {account.holders[state].description}"
             for state in first.incoming[:count]
         ],
+        "Read by sensors": [] if model.sensors is None else [_joined(model.sensors.names)],
         "Parameters": _parameters(model),
         "The move": [_names(model.moves) or "none: every decision sees its outcome first"],
         "Also decided before the first outcome": [
@@ -89,9 +94,12 @@ def explain(reading: Reading) -> str:
             _names(s for s in first.variables if not s.shared)
         ],
         "Lifted into the cost-to-go": [_names(second.arguments[count:]) or "nothing"],
-        f"Soft, at a penalty of {model.penalty or 0:g}": [
-            _joined(_label(row) for row in limits if row.has_slack)
-        ],
+        **{
+            f"Soft, at a penalty of {weight * (model.penalty or 0):g}": [
+                _joined(_label(row) for row in limits if row.has_slack and row.weight == weight)
+            ]
+            for weight in sorted({row.weight for row in limits}, reverse=True)
+        },
         "Hard": [
             _joined(hard),
             f"the equations {_joined(row.family for row in rows if row.is_equality)}",
@@ -158,6 +166,9 @@ def _parameter(model: StagedModel, symbol: Symbol) -> str:
     reach = (
         "reaches the tail" if symbol in model.stages[1].incoming else "acts in the first step only"
     )
+    if symbol.name in model.bias_names:
+        size = model.parameter_region.part([symbol.name]).upper[0]
+        return f"{symbol.name}: is estimated, and learned from {-size:.3g} to {size:.3g}"
     held = model.loop.history.get(symbol)
     return f"{symbol.name}: {reach}" + (
         "" if held is None else f", and is an earlier value of {held[0]}"

@@ -18,6 +18,7 @@ class Found(enum.Flag):
 
     OPENING = enum.auto()  # the measured states stand in place of the data that held them
     ENDS = enum.auto()  # both ends of the horizon have a time point, so the timeline is final
+    SENSORS = enum.auto()  # the outputs are known, with the equations that define them
     REPORTS = enum.auto()  # what is only reported is left out
     COSTS = enum.auto()  # variables that only carry cost are written out
     MEASURED = enum.auto()  # nothing pins or limits the measured state
@@ -36,6 +37,7 @@ class Found(enum.Flag):
     LOOP = enum.auto()  # what a simulation needs
 
     SOFT_LIMITS = enum.auto()  # soft rows are marked, and soft bounds have become rows
+    RANKS = enum.auto()  # soft rows with a penalty of their own have their weight
     SIGNS = enum.auto()  # sides of soft rows that stay hard are marked
     PEAKS = enum.auto()  # peaks are carried from step to step
     RUNNING_SUMS = enum.auto()  # and so are sums, so the rows are final

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from pyomo_ctg.errors import ModelWarning
 from pyomo_ctg.multistage.expressions import additive_terms
 from pyomo_ctg.multistage.loop import ClosedLoop, Trajectory
+from pyomo_ctg.multistage.sensors import Sensors
 from pyomo_ctg.multistage.stage import Path, Role, Row, RowKind, Stage, Symbol, SymbolTable
 from pyomo_ctg.reading.findings import Found, History, Outcomes, Ranges
 from pyomo_ctg.reading.indexing import Indexing
@@ -151,6 +152,8 @@ class FlatModel:
     # The findings. None has a default, so reading one before its pass has run is an error.
     # Found.ENDS
     is_cyclic: bool = field(init=False)  # the first time point is also the last
+    # Found.SENSORS
+    sensors: Sensors | None = field(init=False)
     # Found.MEASURED
     measured: set[Symbol] = field(init=False)  # the first states, and what they determine
     unheld: set[Symbol] = field(init=False)  # the first states that the model leaves free

@@ -48,6 +48,15 @@ def scalars(
     return found
 
 
+def by_names(key: Keys, what: str, kinds: tuple[type, ...]) -> list[Keys]:
+    """The same key for any clone of its model."""
+    if isinstance(key, str | pyo.ComponentUID):
+        return [key]
+    first = next(iter(key.duplicate()), None) if isinstance(key, IndexedComponent_slice) else key
+    model = first.model() if hasattr(first, "model") else pyo.ConcreteModel()
+    return [pyo.ComponentUID(member) for member in scalars(model, key, what, kinds)]
+
+
 def _expand(model: BlockData, key: Keys, what: str, kinds: tuple) -> Iterator[Component]:
     if isinstance(key, str | pyo.ComponentUID):
         for component in pyo.ComponentUID(key).list_components(model):
@@ -67,7 +76,8 @@ def _members(model: BlockData, key: Keys, what: str, kinds: tuple) -> Iterator[C
             f"{what} holds the number {key}. If it is a member of an immutable Param, {_IMMUTABLE}"
         )
     if getattr(key, "ctype", None) not in kinds:
-        raise ModelError(f"'{key}' in {what} is neither a Var nor a Param. Pass one of those.")
+        first, second = (f"a{'n' * (kind is pyo.Expression)} {kind.__name__}" for kind in kinds[:2])
+        raise ModelError(f"'{key}' in {what} is neither {first} nor {second}. Pass one of those.")
     if key.ctype is pyo.Param and not getattr(key.parent_component(), "mutable", True):
         raise ModelError(f"'{key.name}' in {what} is an immutable Param, so {_IMMUTABLE}")
     if key.is_indexed():

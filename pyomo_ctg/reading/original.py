@@ -19,7 +19,7 @@ from pyomo_ctg.errors import ModelError
 from pyomo_ctg.multistage.expressions import extent
 from pyomo_ctg.reading.forecast import Forecast
 from pyomo_ctg.reading.keys import Members, as_keys, scalars
-from pyomo_ctg.reading.source import HOLDERS, Request, sole_objective
+from pyomo_ctg.reading.source import BIASED, HOLDERS, LIMITS, OUTPUTS, Request, sole_objective
 from pyomo_ctg.reading.uncertainty import Uncertainty
 from pyomo_ctg.solvers.pyomo_route.factory import silence
 from pyomo_ctg.types import Component, Keys
@@ -27,6 +27,12 @@ from pyomo_ctg.types import Component, Keys
 _SPARE_FRAMES = 150  # of Python's stack, for the callers of a walk through an expression
 _MOST_NODES = 10_000_000  # in one expression, with each shared part counted at every use
 _FRAMES_TO_COPY = 12  # that one level of an expression takes in a deep copy
+_KINDS = {  # what each argument may name, if not just Vars and Params
+    "initial": HOLDERS,
+    "outputs": OUTPUTS,
+    "biases": BIASED,
+    "penalty": LIMITS,
+}
 
 
 class _Contents(NamedTuple):
@@ -89,7 +95,7 @@ def on_a_clone(request: Request) -> Request:
     for outcome in filter(None, outcomes.values()):
         outcome.members = translated(outcome.members, "uncertainty")
     uncertainty = [outcomes[outcome] for outcome in request.outcomes()]
-    named = ("states", "inputs", "parameters", "here_and_now", "wait_and_see")
+    named = ("states", "inputs", "parameters", "here_and_now", "wait_and_see", "outputs")
     time, samples = (
         list(given) if isinstance(given, Iterator | list) else given
         for given in (request.time, request.sample_points)
@@ -101,6 +107,8 @@ def on_a_clone(request: Request) -> Request:
         sample_points=samples,
         uncertainty=uncertainty[0] if isinstance(request.uncertainty, Uncertainty) else uncertainty,
         initial=[tuple(translated(keys, "initial") for keys in pair) for pair in request.initial],
+        biases=[(translated([key], "biases"), size) for key, size in request.biases],
+        prices=[(translated([key], "penalty"), price) for key, price in request.prices],
         **{name: translated(getattr(request, name), name) for name in named},
     )
 
@@ -108,7 +116,7 @@ def on_a_clone(request: Request) -> Request:
 def _in_clone(model: BlockData, clones: dict[int, Component], key: Keys, what: str) -> Keys:
     if isinstance(key, str | pyo.ComponentUID):
         return key
-    members = scalars(model, key, what, HOLDERS if what == "initial" else HOLDERS[:2])
+    members = scalars(model, key, what, _KINDS.get(what, HOLDERS[:2]))
     if id(key) in clones and hasattr(key, "ctype"):
         return clones[id(key)]
     return Members((clones[id(member)] for member in members), key)

@@ -23,7 +23,8 @@ _NEARLY = 1.01  # times the least violation, which two solves give a little diff
 
 def penalty_advice(problem: StagedModel, starts: np.ndarray) -> str | None:
     """A warning, if from one of these starts a higher penalty would keep a limit that is broken."""
-    if problem.penalty is None:
+    is_ranked = any(row.weight != 1 for stage in problem.stages for row in stage.rows)
+    if problem.penalty is None or is_ranked:  # whoever ranks limits means some to give way
         return None
     tried, penalty = _affordable(problem), problem.penalty
     model = partial_model(tried)

@@ -15,9 +15,10 @@ from pyomo_ctg.multistage.model import StagedModel
 from pyomo_ctg.multistage.regions import Box
 from pyomo_ctg.multistage.risk import EXPECTATION, RiskMeasure
 from pyomo_ctg.reading.explanation import explain, summarise
+from pyomo_ctg.reading.keys import as_keys, by_names
 from pyomo_ctg.reading.original import on_a_clone
 from pyomo_ctg.reading.reader import Reading, read
-from pyomo_ctg.reading.source import Request
+from pyomo_ctg.reading.source import LIMITS, Request
 from pyomo_ctg.reading.uncertainty import Uncertainty
 from pyomo_ctg.reading.verification import Verification, verify
 from pyomo_ctg.reading.version1 import Version1Reading
@@ -25,6 +26,9 @@ from pyomo_ctg.types import Keys, NamedValues, SetMember
 
 # What the user has set beside the reading, or since.
 _SETTINGS = "risk", "region", "parameter_region", "units", "wide_bounds"
+_PENALTY = 1e4
+
+Penalty = float | Mapping[Keys, float] | None
 
 
 class Problem:
@@ -48,7 +52,9 @@ class Problem:
     robust_horizon
         How many steps branch. Default: all.
     penalty
-        The cost per unit of violating a soft limit. None keeps every constraint hard.
+        The cost per unit of violating a soft limit. None keeps every constraint hard. A dict ranks
+        the limits, as in ``{m.temp: 1e5, m.spec: 10}``: a key is a constraint, or a variable for
+        the limits on it alone. Limits that it does not name keep the default.
     region
         ``(lower, upper)``: where the measured state will lie. Default: the state bounds.
     parameters
@@ -72,12 +78,19 @@ class Problem:
     risk
         How the costs of each step's branches combine, such as :class:`WorstCase`. Default: their
         mean.
+    outputs
+        What the sensors read, for :class:`Feedback`: states, other variables or Expressions. Each
+        adds a bias to the parameters, which is zero unless it is given or estimated.
+    biases
+        Where those biases enter: inputs, states, parameters, uncertain data, or outputs that are
+        no states. A dict also says how large each may become. The rest are chosen so that all can
+        be told apart, and :meth:`explain` names them.
 
     Raises
     ------
     ModelError
-        If the model cannot be split into stages, or the stages would differ from it. The message
-        names the component at fault.
+        If the model cannot be split into stages, or the stages would differ from it, or the
+        outputs do not show the states. The message names the component at fault.
 
     Warns
     -----
@@ -108,7 +121,7 @@ class Problem:
         uncertainty: Uncertainty | Sequence[Uncertainty | None] | None = None,
         *,
         robust_horizon: int | None = None,
-        penalty: float | None = 1e4,
+        penalty: Penalty = _PENALTY,
         region: NamedValues | None = None,
         parameters: Keys = None,
         parameter_region: NamedValues | None = None,
@@ -117,6 +130,8 @@ class Problem:
         wait_and_see: Keys = None,
         initial: Mapping[Keys, Keys] | None = None,
         risk: RiskMeasure | None = None,
+        outputs: Keys = None,
+        biases: Keys | Mapping[Keys, float] = None,
     ) -> None:
         if not isinstance(risk, RiskMeasure | None):
             raise ModelError(f"risk must be None, for the mean, or WorstCase(), not {risk!r}.")
@@ -125,6 +140,7 @@ class Problem:
                 "Problem needs inputs=[...], the variables that the controller sets. "
                 "Pass inputs=[] if every decision sees the outcome of its step first."
             )
+        default, prices = _penalties(penalty)
         request = Request(
             model=model,
             time=time,
@@ -132,7 +148,7 @@ class Problem:
             inputs=inputs,
             uncertainty=uncertainty,
             robust_horizon=robust_horizon,
-            penalty=None if penalty is None else _checked_penalty(penalty),
+            penalty=default,
             region=region,
             parameters=parameters,
             parameter_region=parameter_region,
@@ -140,6 +156,9 @@ class Problem:
             here_and_now=here_and_now,
             wait_and_see=wait_and_see,
             initial=_pairs(initial),
+            outputs=outputs,
+            biases=_ranged(biases),
+            prices=prices,
         )
         self._reading, self._is_nominal = _read(on_a_clone(request)), False
         self._restage(dataclasses.replace(self.staged, risk=risk or EXPECTATION))
@@ -168,8 +187,13 @@ class Problem:
 
     @property
     def parameter_names(self) -> tuple[str, ...]:
-        """The order of a parameter vector."""
+        """The order of a parameter vector. Any biases come last, and a call may leave them out."""
         return self.staged.parameter_names
+
+    @property
+    def output_names(self) -> tuple[str, ...]:
+        """The order of the readings. Without ``outputs``, they are the states."""
+        return self.state_names if self.staged.sensors is None else self.staged.sensors.names
 
     @property
     def lifted_names(self) -> tuple[str, ...]:
@@ -193,14 +217,16 @@ class Problem:
 
     @property
     def penalty(self) -> float | None:
-        """The cost per unit of violating a soft limit, or None if all limits are hard."""
+        """The cost per unit of violating a soft limit without its own, or None if all are hard."""
         return self.staged.penalty
 
     @penalty.setter
-    def penalty(self, penalty: float | None) -> None:
+    def penalty(self, penalty: Penalty) -> None:
         # Which limits are soft depends on it, so the model is read again.
-        penalty, old = None if penalty is None else _checked_penalty(penalty), self.staged
-        self._reading = _read(dataclasses.replace(self._reading.original.request, penalty=penalty))
+        (default, prices), old = _penalties(penalty), self.staged
+        request = self._reading.original.request
+        prices = [(by_names(key, "penalty", LIMITS), price) for key, price in prices]
+        self._reading = _read(dataclasses.replace(request, penalty=default, prices=prices))
         settings = {name: getattr(old, name) for name in _SETTINGS}
         staged = dataclasses.replace(self.staged, **settings)
         self._restage(staged.nominal() if self._is_nominal else staged)
@@ -223,7 +249,12 @@ class Problem:
 
     @parameter_region.setter
     def parameter_region(self, region: NamedValues) -> None:
-        box = Box.given(region, self.parameter_names, "parameter_region")
+        old, count = self.parameter_region, len(self.staged.bias_names)
+        try:
+            box = Box.given(region, old.names[: len(old.names) - count], "parameter_region")
+            box = box + old.part(self.staged.bias_names)
+        except ModelError:
+            box = Box.given(region, old.names, "parameter_region")
         units = self.staged.units.within(box)
         self._restage(dataclasses.replace(self.staged, parameter_region=box, units=units))
 
@@ -329,6 +360,8 @@ def stages_of(problem: Problem) -> StagedModel:
 
 def _read(request: Request) -> Reading:
     reading = read(request)
+    if request.outputs is not None:  # no file of version 1 has biases
+        return reading
     staged = dataclasses.replace(reading.staged, version1=Version1Reading(reading.original))
     return dataclasses.replace(reading, staged=staged)
 
@@ -341,7 +374,23 @@ def _pairs(initial: Mapping[Keys, Keys] | None) -> list[tuple[Keys, Keys]]:
     return [] if initial is None else list(initial.items())
 
 
-def _checked_penalty(penalty: float) -> float:
-    if not (isinstance(penalty, Real) and 0 < float(penalty) < np.inf):
-        raise ModelError(f"penalty must be a positive number or None, not {penalty!r}.")
-    return float(penalty)
+def _penalties(penalty: Penalty) -> tuple[float | None, list[tuple[Keys, float]]]:
+    """The default, and the keys that have their own."""
+    if isinstance(penalty, Mapping):
+        rule = "The penalty of '{}' must be a positive number"
+        return _PENALTY, [(key, _positive(own, rule.format(key))) for key, own in penalty.items()]
+    rule = "penalty must be a positive number, a dict of them or None"
+    return None if penalty is None else _positive(penalty, rule), []
+
+
+def _ranged(biases: Keys | Mapping[Keys, float]) -> list[tuple[Keys, float | None]]:
+    if isinstance(biases, Mapping):
+        rule = "The range of the bias on '{}' must be a positive number"
+        return [(key, _positive(size, rule.format(key))) for key, size in biases.items()]
+    return [(key, None) for key in as_keys(biases)]
+
+
+def _positive(number: float, rule: str) -> float:
+    if not (isinstance(number, Real) and 0 < float(number) < np.inf):
+        raise ModelError(f"{rule}, not {number!r}.")
+    return float(number)

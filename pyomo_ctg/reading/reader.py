@@ -6,6 +6,7 @@ import dataclasses
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
+from pyomo_ctg.estimation.biases import with_biases
 from pyomo_ctg.multistage.model import StagedModel
 from pyomo_ctg.multistage.stage import Role, Symbol
 from pyomo_ctg.reading.flat import Account, FlatModel
@@ -28,8 +29,10 @@ from pyomo_ctg.reading.passes import (
     outcomes,
     peaks,
     ranges,
+    ranking,
     scalar_data,
     schedule,
+    sensors,
     signs,
     softening,
     sums,
@@ -48,6 +51,8 @@ PASSES: tuple[Pass, ...] = (
     # 1. The ends of the horizon. Either pass may add a time point, from which all others count.
     opening.place_states,
     ends.unwrap,
+    # An output is often a variable that is only reported, and so is about to be left out.
+    sensors.find_sensors,
     # 2. Leave out what is no part of the plant, lest it be taken for evidence of timing. A report
     # would be a second equation for a cost variable, and so keep it from being written out. The
     # cost of the first state must be written out before it can pass for something measured.
@@ -74,9 +79,11 @@ PASSES: tuple[Pass, ...] = (
     outcomes.find_outcomes,
     ranges.find_ranges,
     closed_loop.describe_loop,
+    sensors.find_setpoints,
     # 6. Reformulate. Peaks and sums come last, since the rows that carry them must stay hard, and
     # would hide the prices and the times that the others go by.
     softening.soften,
+    ranking.rank_limits,
     signs.keep_signs,
     scalar_data.report_sides,
     scalar_data.warn_of_stepless_data,
@@ -115,7 +122,10 @@ def read(request: Request) -> Reading:
     copies = flat.copies
     members = [(member, copies.symbols[id(member)].number) for member in copies.members]
     original = Original(_with_own_regions(flat), members)
-    return Reading(assemble(flat), original, copies.bounds, flat.account)
+    staged = assemble(flat)
+    if staged.sensors is not None or request.biases:
+        staged = with_biases(staged, sensors.chosen_biases(flat))
+    return Reading(staged, original, copies.bounds, flat.account)
 
 
 def flatten(source: SourceModel) -> FlatModel:
@@ -157,6 +167,7 @@ def assemble(flat: FlatModel) -> StagedModel:
         corrections=flat.account.corrections,
         units=with_added_variables(flat, flat.ranges.units),
         wide_bounds=flat.ranges.wide_bounds,
+        sensors=flat.sensors,
     )
 
 

@@ -28,6 +28,9 @@ from pyomo_ctg.reading.uncertainty import Uncertainty
 from pyomo_ctg.types import Component, Expression, Keys, NamedValues, SetMember
 
 HOLDERS = (pyo.Var, pyo.Param, pyo.Constraint)  # what can give a state its first value
+OUTPUTS = (pyo.Var, pyo.Expression)
+BIASED = (pyo.Var, pyo.Param, pyo.Expression)
+LIMITS = (pyo.Var, pyo.Constraint)
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,9 @@ class Request:
     here_and_now: Keys
     wait_and_see: Keys
     initial: Sequence[tuple[Keys, Keys]]
+    outputs: Keys = None
+    biases: Sequence[tuple[Keys, float | None]] = ()  # each with its range, if that is given
+    prices: Sequence[tuple[Keys, float]] = ()  # the penalties of the limits that have their own
 
     def outcomes(self) -> list[Uncertainty | None]:
         given = self.uncertainty

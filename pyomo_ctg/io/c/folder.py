@@ -12,6 +12,7 @@ import numpy as np
 
 from pyomo_ctg.errors import ModelError
 from pyomo_ctg.io.atomic import replace_together
+from pyomo_ctg.io.c.feedback import INTERFACE, MACROS, Estimator, estimator_fields
 from pyomo_ctg.io.c.text import as_string, encoded, in_comment
 from pyomo_ctg.io.c.translation import table, translate
 from pyomo_ctg.solvers.compiled.binding import Machine
@@ -41,6 +42,7 @@ class Library:
     test_arguments: np.ndarray
     test_moves: np.ndarray
     test_tolerances: np.ndarray
+    estimator: Estimator | None = None
 
 
 def write_folder(library: Library, folder: Path) -> None:
@@ -53,9 +55,19 @@ def write_folder(library: Library, folder: Path) -> None:
         folder / "CMakeLists.txt": "CMakeLists.txt",
         folder / "test" / "self_test.c": "self_test.c",
     }
+    of_a_loop = {
+        folder / f"{name}_feedback.h": "feedback.h",
+        folder / f"{name}_feedback.c": "feedback.c",
+        folder / "test" / "feedback_test.c": "feedback_test.c",
+    }
+    templates |= of_a_loop if library.estimator else {}
     texts = {path: _filled(template, fields) for path, template in templates.items()}
+
+    def is_ours(path: Path) -> bool:
+        return path.is_file() and fields["mark"].encode() in path.read_bytes()
+
     for path in texts:
-        if path.is_dir() or (path.exists() and fields["mark"].encode() not in path.read_bytes()):
+        if path.exists() and not is_ours(path):
             raise ModelError(
                 f"'{path}' exists and is not from an export of '{name}', so nothing was written. "
                 "Give each controller a folder of its own."
@@ -67,6 +79,8 @@ def write_folder(library: Library, folder: Path) -> None:
             f"'{folder / 'test'}' is needed as a folder, but a file is in the way. Choose another "
             "folder."
         ) from None
+    for path in filter(is_ours, of_a_loop.keys() - texts.keys()):
+        path.unlink()  # an estimator from an earlier export would not fit this controller
 
 
 def _filled(template: str, fields: dict[str, str]) -> str:
@@ -76,8 +90,8 @@ def _filled(template: str, fields: dict[str, str]) -> str:
 
 def _fields(library: Library) -> dict[str, str]:
     name, count = library.name, len(library.states)
-    taken = {f"{name}_{end}" for end in _INTERFACE.split()}
-    taken |= {f"{name.upper()}_{end}" for end in _MACROS.split()}
+    taken = {f"{name}_{end}" for end in f"{_INTERFACE} {INTERFACE}".split()}
+    taken |= {f"{name.upper()}_{end}" for end in f"{_MACROS} {MACROS}".split()}
     step = translate(library.machine, f"{name}_workspace", taken)
     region = np.array(library.region)
     groups = [
@@ -92,7 +106,12 @@ def _fields(library: Library) -> dict[str, str]:
         "stored_moves": library.test_moves,
         "tolerances": library.test_tolerances,
     }
-    return {
+    further = {"sources": f"{name}.c", "tests": "self_test"}
+    if library.estimator is not None:
+        further = estimator_fields(library.estimator, name, taken)
+        further["filter_helpers"] = _helpers(further["filter_functions"] + further["filter_entry"])
+        further |= {"sources": f"{name}.c {name}_feedback.c", "tests": "self_test feedback_test"}
+    return further | {
         "name": name,
         "NAME": name.upper(),
         "mark": _MARK.format(name),

@@ -20,7 +20,7 @@ from pyomo_ctg.reading.passes.base import reading_pass
 _HOPS = 2  # rows through which a price is followed, as from lost sales to sales to the stock
 
 
-@reading_pass(needs=Found.SOFT_LIMITS | Found.DETERMINED, finds=Found.SIGNS, before=Found.PEAKS)
+@reading_pass(needs=Found.RANKS | Found.DETERMINED, finds=Found.SIGNS, before=Found.PEAKS)
 def keep_signs(flat: FlatModel) -> None:
     """A sign is hard if the step's decisions alone can hold it, or if breaking it would pay."""
     soft = [row for row in flat.rows if row.soft]
@@ -28,7 +28,9 @@ def keep_signs(flat: FlatModel) -> None:
     if not signs or (penalty := flat.request.penalty) is None:
         return
     prices, decisions = _Prices(flat), _decisions(flat)
-    costly = {(s.series, side) for row, s, side in signs if prices.gain(row, side) >= penalty}
+    costly = {
+        (s.series, side) for row, s, side in signs if prices.gain(row, side) >= penalty * row.weight
+    }
     for row, symbol, side in signs:
         is_hard = (symbol.series, side) in costly
         if is_hard:

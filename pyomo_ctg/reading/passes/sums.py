@@ -101,7 +101,7 @@ def _chain(flat: FlatModel, row: Row, parts: ByStep, side: str, exact: bool) -> 
     path = (*above, (f"{component}{side}", index))
     closing = flat.add_row(row.name, path, parts[last] - left, row.lower - limit, row.upper - limit)
     closing.soft, closing.hard_lower, closing.hard_upper = row.soft, row.hard_lower, row.hard_upper
-    closing.kind, closing.variable = row.kind, row.variable
+    closing.kind, closing.variable, closing.weight = row.kind, row.variable, row.weight
 
 
 def is_known_first(symbol: Symbol, step: int) -> bool:

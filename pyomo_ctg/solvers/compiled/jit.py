@@ -20,6 +20,7 @@ from __future__ import annotations
 import functools
 import logging
 import multiprocessing
+import types
 from collections.abc import Callable
 from typing import TypeVar, cast
 
@@ -148,6 +149,24 @@ def bind_step(step: Callable, records: tuple) -> functools.partial[int] | None:
     """
     announce = functools.partial(logging.getLogger(COMPILATION_LOG).warning, _COMPILING)
     return _attempt(lambda: pinning.machine_code(step, records, 2, announce))
+
+
+def interpreted(function: Callable) -> Callable:
+    """A kernel as plain Python, for one that has no general solver to stand in for it.
+
+    It takes the records in place of their address.
+    """
+    spaces: dict[str, dict[str, object]] = {}
+
+    def plain(own: Callable) -> Callable:
+        own = getattr(own, "py_func", own)
+        if own.__module__ not in spaces:
+            space = spaces[own.__module__] = dict(own.__globals__)
+            space |= {name: plain(v) for name, v in list(space.items()) if hasattr(v, "py_func")}
+            space["unpin"] = tuple
+        return types.FunctionType(own.__code__, spaces[own.__module__])
+
+    return plain(function)
 
 
 def bind_report(report: Callable, records: tuple) -> functools.partial[int] | None:

@@ -73,9 +73,7 @@ class NewtonSolver(KernelSolver):
 
     def machine(self) -> Machine:
         written = {"tape.work", "iterate", "pool", "scratch", *(f"qp.{f}" for f in _LINEARISED)}
-        work, runs = self._tape.work, self._tape.runs
-        preset = {"tape.work": work[: runs[:, 1].min(initial=len(work))]}  # holds the constants
-        step, records = kernel.step, self._records()
+        step, records, preset = kernel.step, self._records(), {"tape.work": self._tape.constants}
         return Machine(step, records, written, preset, self._arguments, self._moves, self.counter)
 
     def _read(self, own: Bound) -> tuple[float, np.ndarray, np.ndarray]:

@@ -31,6 +31,11 @@ class Tape(NamedTuple):
     runs: np.ndarray  # rows: the operation, its first place, and the place after its last
     phases: np.ndarray  # the first run of each
 
+    @property
+    def constants(self) -> np.ndarray:
+        """The start of ``work``, up to the first result."""
+        return self.work[: self.runs[:, 1].min(initial=len(self.work))]
+
 
 def record(
     function: casadi.Function, phases: Sequence[int], steady: range

@@ -10,7 +10,7 @@ from pyomo_ctg.learning.dataset import Labels
 from pyomo_ctg.learning.defaults import LEAST_BUDGET
 from pyomo_ctg.learning.fit.base import FitContext
 from pyomo_ctg.learning.fit.cuts import REGRESSED, GuidedByCuts, best_regression
-from pyomo_ctg.learning.fit.network.lqr_region import lqr_region
+from pyomo_ctg.learning.fit.lqr_region import lqr_region
 from pyomo_ctg.learning.fit.network.scaling import NetworkTargets, fit_network
 from pyomo_ctg.learning.fit.network.shape import Network
 from pyomo_ctg.learning.fit.sensitivity import move_sensitivity

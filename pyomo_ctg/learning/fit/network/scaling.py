@@ -7,7 +7,7 @@ import itertools
 
 import numpy as np
 
-from pyomo_ctg.learning.fit.network.lqr_region import furthest_points
+from pyomo_ctg.learning.fit.lqr_region import furthest_points
 from pyomo_ctg.learning.fit.network.shape import Network
 from pyomo_ctg.learning.fit.network.training import Data, Trainer
 from pyomo_ctg.surrogates.cuts import Cuts

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from pyomo_ctg.learning.dataset import Labels
 from pyomo_ctg.learning.defaults import GOOD_ENOUGH, LEAST_BUDGET, Effort
 from pyomo_ctg.learning.fit.base import FitContext, Fitter
 from pyomo_ctg.learning.fit.cuts import REGRESSED
+from pyomo_ctg.learning.fit.lqr_region import furthest_points, lqr_region
 from pyomo_ctg.learning.fit.qp.inner import duals_at, parts_of
 from pyomo_ctg.learning.fit.qp.nominal import nominal_tail
 from pyomo_ctg.learning.fit.qp.pruning import pruned
@@ -29,6 +31,7 @@ from pyomo_ctg.learning.prior import TailPrior
 from pyomo_ctg.learning.riccati import priced_riccati
 from pyomo_ctg.learning.rollouts import Rollouts
 from pyomo_ctg.surrogates.approximation import Approximation
+from pyomo_ctg.surrogates.cuts import Cuts
 from pyomo_ctg.surrogates.qp import QP
 from pyomo_ctg.surrogates.quadratic import Quadratic
 from pyomo_ctg.surrogates.record import Samples
@@ -74,11 +77,12 @@ class QPFitter(Fitter):
         is_branched = not is_linear or any(len(own.branches) > 1 for own in problem.stages[cut:])
         # No sample of forecasts is wide enough to show that a limit will never bind.
         keeps_all = bool(problem.loop.forecasts) or not is_branched
-        self._start, stiff = untrained(tail, points, is_branched=is_branched, keeps_all=keeps_all)
+        self._start, self._stiff = untrained(
+            tail, points, is_branched=is_branched, keeps_all=keeps_all
+        )
         # The branches matter most where a plant rests near a limit, which few starts are.
         self._is_branched = context.rollouts.settles = is_branched
-        self._kept, own = stiff * keeps_all, self._start
-        self._stiff = QP(own.slopes[:stiff], own.coupling[:stiff], own.bias[:stiff])
+        self._kept = len(self._stiff.bias) * keeps_all
 
     def budget(self, affordable: float) -> int:
         if not (self.prior.is_convex or self.prior.is_priced):
@@ -122,15 +126,19 @@ class QPFitter(Fitter):
         sensitivity = move_sensitivity(self.context.rollouts, guide, labels)
         units = _Units.of(samples.solved, self.prior.size - self._parameters)
         targets = units.targets(self.prior, samples.solved, sensitivity)
-        targets = _without_conflicts(targets, units.scaled(self._start))
         # Not from the draft: a row that it has turned off everywhere would never come back.
-        qp = units.scaled(self._start)
+        qp, zeros = units.scaled(self._start), self._zeros(samples.solved, units)
+        if zeros is not None:
+            highest = -np.max(zeros @ qp.slopes.T, axis=0)
+            qp = QP(qp.slopes, qp.coupling, np.minimum(qp.bias, highest))
+        targets = _without_conflicts(targets, qp)
         part = _steps(qp, len(targets), _PART)
         if is_final and len(targets) >= _FEW_LABELS:
             is_unseen = np.arange(len(targets)) % _UNSEEN == 0
-            qp = train(qp, targets[~is_unseen], part, rng)
-            qp = pruned(qp, targets[~is_unseen], targets[is_unseen], self._kept, part, rng)
-        qp = train(qp, targets, _steps(qp, len(targets)) if is_final else part, rng)
+            seen = targets[~is_unseen]
+            briefly = functools.partial(train, targets=seen, steps=part, rng=rng, zeros=zeros)
+            qp = pruned(briefly(qp), seen, targets[is_unseen], self._kept, briefly)
+        qp = train(qp, targets, _steps(qp, len(targets)) if is_final else part, rng, zeros)
         # A few monitored states can mislead, as where an LP has a tie, so the labels must agree.
         ours, theirs = targets.error(qp), targets.error(units.scaled(self._stiff))
         if ours >= theirs:
@@ -141,6 +149,22 @@ class QPFitter(Fitter):
         if is_clear and error(trained) <= error(stiff) + GOOD_ENOUGH:
             return trained
         return min(trained, stiff, key=error)
+
+    def _zeros(self, solved: Samples, units: _Units) -> np.ndarray | None:
+        """For each row, its highest point where no limit of the tail binds.
+
+        Any slope that is left there shifts the resting state. That matters once an estimator has
+        removed every other offset; otherwise the rows gain more from being free.
+        """
+        if self.context.rollouts.lookahead.problem.sensors is None:
+            return None
+        if (region := lqr_region(self.prior, solved, self.context.tail)) is None:
+            return None
+        slopes = region.slopes * units.spread
+        region = Cuts(slopes, region.intercepts + region.slopes @ units.centre)
+        points = (solved.points - units.centre) / units.spread
+        low, high = points.min(axis=0), points.max(axis=0)
+        return furthest_points(region, units.scaled(self._start).slopes, low, high)
 
 
 def _steps(qp: QP, labels: int, share: float = 1.0) -> int:

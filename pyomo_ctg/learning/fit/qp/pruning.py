@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import linalg
 
 from pyomo_ctg.learning.fit.qp.inner import duals_at, gram_of, parts_of
-from pyomo_ctg.learning.fit.qp.training import QPTargets, train
+from pyomo_ctg.learning.fit.qp.training import QPTargets
 from pyomo_ctg.surrogates.qp import QP
 
 _SAMPLES = 600  # at which the rows are weighed
@@ -16,7 +18,7 @@ _FEW_ROWS = 16
 
 
 def pruned(
-    qp: QP, targets: QPTargets, unseen: QPTargets, kept: int, steps: int, rng: np.random.Generator
+    qp: QP, targets: QPTargets, unseen: QPTargets, kept: int, retrain: Callable[[QP], QP]
 ) -> QP:
     """Drop rows and train again, until the error at ``unseen`` samples grows.
 
@@ -26,7 +28,7 @@ def pruned(
     while len(qp.bias) - kept > _FEW_ROWS:
         order = np.argsort(-_importance(qp, targets)[kept:], kind="stable")
         rows = np.r_[:kept, kept + np.sort(order[: int(_KEPT * len(order))])]
-        smaller = train(_keeping(qp, rows), targets, steps, rng)
+        smaller = retrain(_keeping(qp, rows))
         if (error := unseen.error(smaller)) > _ALLOWANCE * least:
             break
         qp, least = smaller, min(least, error)

@@ -19,8 +19,8 @@ _WEAK = 5e-3  # the share of a row's squared length that such a cut may take
 
 def untrained(
     tail: NominalTail, points: np.ndarray, *, is_branched: bool, keeps_all: bool
-) -> tuple[QP, int]:
-    """Stiff rows at the limits, then soft ones inside them; and the number of the stiff ones.
+) -> tuple[QP, QP]:
+    """Stiff rows at the limits, then soft ones inside them; and the stiff ones alone.
 
     Unless it ``keeps_all``, limits that come near to binding at none of the points are left out.
     """
@@ -46,10 +46,13 @@ def untrained(
         coupling.shape[1],
     )
     if not len(rows):
-        return QP(np.zeros((1, points.shape[1])), np.ones((1, 1)), [-1.0]), 1  # zero everywhere
+        nothing = QP(np.zeros((1, points.shape[1])), np.ones((1, 1)), [-1.0])
+        return nothing, nothing
     is_cut = is_branched and len(rows) > _MOST_COUPLED
     coupling = without_weak_links(rows[:, :inner]) if is_cut else rows[:, :inner]
-    return QP(rows[:, inner:-1], coupling, rows[:, -1]), len(stiff)
+    # Only training makes up for a cut, so the stiff rows by themselves stay whole.
+    whole = QP(stiff[:, inner:-1], stiff[:, :inner], stiff[:, -1])
+    return QP(rows[:, inner:-1], coupling, rows[:, -1]), whole
 
 
 def without_weak_links(coupling: np.ndarray) -> np.ndarray:

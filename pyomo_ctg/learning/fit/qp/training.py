@@ -90,8 +90,19 @@ def _nearness(rows: np.ndarray) -> np.ndarray:
     return nearness * (nearness > SOLVER_ACCURACY)  # a zero must not turn into a tiny coefficient
 
 
-def train(start: QP, targets: QPTargets, steps: int, rng: np.random.Generator) -> QP:
+def train(
+    start: QP,
+    targets: QPTargets,
+    steps: int,
+    rng: np.random.Generator,
+    zeros: np.ndarray | None = None,
+) -> QP:
+    """The QP stays zero at the points ``zeros``, and between them.
+
+    Its rows then keep their directions, for which those points were chosen.
+    """
     rows, points, is_decided = _Rows(start), targets.points, targets.is_decided[0]
+    highest = np.inf if zeros is None else -np.max(zeros @ rows.slopes.T, axis=0)
     duals = duals_at(start.coupling, points @ start.slopes.T + start.bias)
     sizes = _lengths(rows.slopes * is_decided)
     sizes = np.maximum(sizes, _LEAST_SIZE * np.median(sizes))
@@ -99,7 +110,10 @@ def train(start: QP, targets: QPTargets, steps: int, rng: np.random.Generator) -
     reach = max(float(np.mean(_lengths(duals @ start.coupling))), float(np.median(sizes)), TINY)
     turns = _COUPLING_RATE * np.minimum(sizes / reach, 1)[:, None]
     rates = [
-        _SLOPE_RATE * np.outer(sizes, points.any(axis=0)) * _nearness(rows.slopes),
+        (zeros is None)
+        * _SLOPE_RATE
+        * np.outer(sizes, points.any(axis=0))
+        * _nearness(rows.slopes),
         _BIAS_RATE * sizes,
         _WEIGHT_RATE,
         *(turns[part.rows] * _nearness(own) for part, own in zip(rows.parts, rows.couplings)),
@@ -115,6 +129,7 @@ def train(start: QP, targets: QPTargets, steps: int, rng: np.random.Generator) -
         last_active[targets.weights[batch] @ (guesses > 0) > _TRUSTED] = step
         is_idle = was_active & ((step - last_active) * _BATCH > len(points))
         rows.bias += _RETURN * step_share((step + 1) / steps) * _BIAS_RATE * sizes * is_idle
+        np.minimum(rows.bias, highest, out=rows.bias)
     return rows.qp()
 
 
