@@ -28,6 +28,18 @@ _OURS = """
 static plant_workspace work;
 static void step(const double *x, double *u) { plant_step(&work, x, x + PLANT_STATES, u); }
 """
+# Its state is the readings and then the settings.
+_LOOP = """
+#include "plant_feedback.h"
+static plant_workspace work;
+static plant_memory memory;
+static void step(const double *y, double *u)
+{
+    static int has_begun;
+    if (!has_begun++) plant_reset(&memory, 0);
+    plant_feedback(&work, &memory, y, y + PLANT_OUTPUTS, 0, u);
+}
+"""
 _THEIRS = """
 #include "cpg_workspace.h"
 #include "cpg_solve.h"
@@ -64,7 +76,8 @@ class Native:
 def exported(controller):
     with tempfile.TemporaryDirectory() as name:
         folder, inputs = ctg.export_c(controller, name), len(controller.problem.input_names)
-        return Native(folder, _OURS, [folder / "plant.c"], [], inputs)
+        step = _LOOP if isinstance(controller, ctg.Feedback) else _OURS
+        return Native(folder, step, [*folder.glob("*.c")], [], inputs)
 
 
 def generated(plant):

@@ -85,7 +85,7 @@ def build_flowsheet(steps=6):
     return m
 
 
-def build_problem(m, robust_horizon=2):
+def build_problem(m, robust_horizon=2, **options):
     """The states are what is measured. The holdups follow from them, and need not be listed."""
     states, spreads = [], []
     for outlet in (m.fs.first.outlet, m.fs.second.outlet):
@@ -94,17 +94,16 @@ def build_problem(m, robust_horizon=2):
         spreads += [0.1 * outlet.conc_mol_comp[0, name].value for name in SOLUTES]
         spreads.append(1.0)
     steady = [next(iter(state)).value for state in states]
-    feed = m.fs.first.inlet.temperature
+    swings = [FEED_TEMPERATURE + change for change in (-FEED_SWING, 0, FEED_SWING)]
+    options.setdefault("uncertainty", ctg.Uncertainty([m.fs.first.inlet.temperature], swings))
     return ctg.Problem(
         m,
         time=m.fs.time,
         states=states,
         inputs=[m.fs.first.heat_duty],
-        uncertainty=ctg.Uncertainty(
-            [feed], [FEED_TEMPERATURE + change for change in (-FEED_SWING, 0, FEED_SWING)]
-        ),
         robust_horizon=robust_horizon,
         region=([x - s for x, s in zip(steady, spreads)], [x + s for x, s in zip(steady, spreads)]),
+        **options,
     )
 
 

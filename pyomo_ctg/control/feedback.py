@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 from collections.abc import Mapping
 from dataclasses import dataclass
-from numbers import Real
 
 import numpy as np
 
@@ -18,6 +17,7 @@ from pyomo_ctg.control.stillness import warn_of_what_stands_still
 from pyomo_ctg.errors import ModelError, SolveError, listing, warn
 from pyomo_ctg.estimation.dynamics import Dynamics
 from pyomo_ctg.estimation.filter import Filter
+from pyomo_ctg.reading.problem import Problem
 from pyomo_ctg.solvers.compiled.status import CAUSES, NOT_FINITE, OPTIMAL, OUTSIDE_REGION
 from pyomo_ctg.types import NamedValues
 
@@ -85,9 +85,10 @@ class Feedback:
                 f"Feedback needs a Controller, not a {type(controller).__name__}. Pass "
                 "Controller(one_step_model(problem, cost_to_go))."
             )
-        if not (isinstance(speed, Real) and 0 < float(speed) < np.inf):
+        if not (isinstance(speed, int | float | np.number) and 0 < speed < np.inf):
             raise ModelError(f"speed must be a positive number, not {speed!r}.")
-        self.controller, self.problem = controller, controller.problem
+        self.controller: Controller = controller
+        self.problem: Problem = controller.problem
         staged, outputs = controller.core.staged, self.problem.output_names
         self._dynamics = dynamics = Dynamics(staged)
         self.noise = np.zeros(len(outputs)) if noise is None else noise_levels(noise, outputs)
@@ -326,7 +327,7 @@ class Feedback:
 
 def noise_levels(noise: NamedValues, outputs: tuple[str, ...]) -> np.ndarray:
     """One standard deviation for each output."""
-    is_single = isinstance(noise, Real)
+    is_single = np.isscalar(noise)
     levels = as_vector([noise] * len(outputs) if is_single else noise, outputs, "noise")
     for name in np.array(outputs)[levels < 0][:1]:
         raise ModelError(f"The noise of '{name}' is negative. Give its standard deviation.")

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, TypeGuard
 
 import numpy as np
 
@@ -11,6 +12,9 @@ from pyomo_ctg.errors import ModelError, briefly, finite_vector, listing, warn
 from pyomo_ctg.naming import exact_name, find_label, is_frame, is_pandas
 from pyomo_ctg.reading.series.tables import is_labelled
 from pyomo_ctg.types import NamedValues, SetMember
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _KEPT_LABELS = 64  # sets of them, since matching takes far longer than a step
 
@@ -21,7 +25,7 @@ def _plain(given: NamedValues) -> NamedValues:
     return given.iloc[0] if is_frame(given) and len(given) == 1 else given
 
 
-def _is_named(given: NamedValues) -> bool:
+def _is_named(given: NamedValues) -> TypeGuard[pd.Series | pd.DataFrame | Mapping]:
     """A Series that only counts its entries is not."""
     if is_pandas(given) and not is_frame(given):
         return list(given.index) != list(range(len(given)))
@@ -45,7 +49,7 @@ class PartialVector:
                 if place is not None:
                     found[place] = self._number(value)
             return found
-        values = np.ma.ravel(given) if hasattr(given, "shape") or np.isscalar(given) else given
+        values = given if isinstance(given, list | tuple) else list(np.ma.asarray(given).ravel())
         if len(values) != len(found):
             raise ValueError(
                 f"The {self._what} must have length {len(found)} ({listing(self._names)}), not "
@@ -101,9 +105,7 @@ class PartialParameters:
         reader = self._reader
         given = {} if given is None else given if reader.forecasts else _plain(given)
         if not _is_named(given) or (reader.forecasts and not _has_names(given)):
-            is_plain = type(given) is np.ndarray and given.shape == values.shape
-            is_plain = is_plain and given.dtype.kind == "f" and np.isfinite(given).all()
-            values[:] = given if is_plain else reader.vector(given)
+            values[:] = given if _is_finite_like(given, values) else reader.vector(given)
             return
         groups, named = self._plan(list(given.keys()), is_table=is_frame(given))
         if named.forecasts:
@@ -160,7 +162,14 @@ class PartialParameters:
         )
 
 
-def _has_names(given: NamedValues) -> bool:
+def _is_finite_like(given: NamedValues, values: np.ndarray) -> bool:
+    """Then it needs no reading, which takes longer than a small step."""
+    if type(given) is not np.ndarray or given.shape != values.shape or given.dtype != values.dtype:
+        return False
+    return bool(abs(given @ given) < np.inf)
+
+
+def _has_names(given: pd.Series | pd.DataFrame | Mapping) -> bool:
     """And not just the times of a single forecast."""
     labels = list(given.keys())
     return not labels or any(isinstance(k, str) or hasattr(k, "ctype") for k in labels)

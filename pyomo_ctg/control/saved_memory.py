@@ -38,7 +38,7 @@ def restored(
     for key, length in zip(_PARTS, np.diff([0, *layout])):
         try:
             parts.append(np.array(given[key], dtype=float).reshape(length))
-            is_sound = key == "innovations" or np.isfinite(parts[-1]).all()
+            is_sound = key == "innovations" or bool(np.isfinite(parts[-1]).all())
         except (KeyError, TypeError, ValueError):
             is_sound = False
         if not is_sound or (key == "progress" and parts[-1][0] not in (FRESH, RUNNING, SETTLED)):

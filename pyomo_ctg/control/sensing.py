@@ -12,7 +12,7 @@ from pyomo_ctg.control.feedback import Feedback, noise_levels
 from pyomo_ctg.control.pairing import Pairing
 from pyomo_ctg.estimation.dynamics import Dynamics
 from pyomo_ctg.multistage.model import StagedModel
-from pyomo_ctg.types import NamedValues
+from pyomo_ctg.types import NamedValues, Pair
 
 
 class Sensing:
@@ -36,7 +36,8 @@ class Sensing:
         names = self._own.sensors.names
         self._noise = loop.noise if noise is None else noise_levels(noise, names)
         self._rng = np.random.default_rng([seed, 1])  # another stream than the branches'
-        self._move, self._before = self._own.start[self._own.arguments :], None
+        self._move = self._own.start[self._own.arguments :]
+        self._before: Pair | None = None
         self.rows: list[dict[str, float]] = []
 
     def decide(self, x: np.ndarray, p: np.ndarray, plant_p: np.ndarray) -> tuple[Step, float]:

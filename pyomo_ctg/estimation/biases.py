@@ -11,7 +11,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from pyomo_ctg.errors import ModelError
+from pyomo_ctg.errors import ModelError, listing, warn
 from pyomo_ctg.estimation.disturbances import Bias, Entry, biased
 from pyomo_ctg.estimation.dynamics import Dynamics, motion_rows
 from pyomo_ctg.estimation.linear import FAINT, LinearPlant
@@ -19,7 +19,8 @@ from pyomo_ctg.estimation.observability import check_observable
 from pyomo_ctg.estimation.reach import with_whole_region
 from pyomo_ctg.estimation.targets import Priced, cost_shifts, steady_shift, with_shifted_cost
 from pyomo_ctg.multistage.model import StagedModel
-from pyomo_ctg.tolerances import TINY
+from pyomo_ctg.multistage.stage import Role
+from pyomo_ctg.tolerances import SOLVER_ACCURACY, TINY
 
 _DISTINCT = 0.01  # a preferred bias is taken if it is told apart so well, beside the best one
 _AUTHORITY = 0.4  # of an input's half-range, which it takes to undo the largest bias
@@ -33,6 +34,7 @@ def with_biases(problem: StagedModel, chosen: Mapping[str, float | None]) -> Sta
     dynamics = Dynamics(biased(problem, candidates, 1))
     plant, priced = LinearPlant.of(dynamics), Priced.of(dynamics)
     check_observable(problem, plant, priced.on_states)
+    _warn_of_a_change_ahead(problem)
     kept = _select(plant, candidates, chosen, _preferred(dynamics, candidates))
     plant = dataclasses.replace(plant, E=plant.E[:, kept], F=plant.F[:, kept])
     priced = dataclasses.replace(priced, on_biases=priced.on_biases[:, kept])
@@ -48,6 +50,27 @@ def with_biases(problem: StagedModel, chosen: Mapping[str, float | None]) -> Sta
     return with_shifted_cost(biased(problem, biases, problem.horizon), shifts)
 
 
+def _warn_of_a_change_ahead(problem: StagedModel) -> None:
+    """No constant bias makes up for a plan that always expects the disturbance to change."""
+    first, last = problem.stages[0], problem.stages[-2]
+    still_uncertain = {symbol.series for symbol in (*last.incoming, *last.branches.symbols)}
+    means = np.average(first.branches.values, axis=0, weights=first.weights)
+    changing = [
+        symbol.series
+        for symbol, mean, spread in zip(
+            first.branches.symbols, means, np.ptp(first.branches.values, axis=0)
+        )
+        if symbol.series not in still_uncertain
+        if abs(mean - (symbol.value or 0.0)) > SOLVER_ACCURACY * spread
+    ]
+    if changing:
+        warn(
+            f"Beyond the robust horizon {listing(changing)} takes its value in the model, which is "
+            "not the mean of its branches. So the controller always expects a change, and may rest "
+            "off its setpoints. Set it to that mean in the model."
+        )
+
+
 def _candidates(problem: StagedModel, chosen: Mapping[str, float | None]) -> list[Bias]:
     """The user's first. Until it is chosen, each has the unit of its series as its size."""
     assert problem.sensors is not None
@@ -57,12 +80,15 @@ def _candidates(problem: StagedModel, chosen: Mapping[str, float | None]) -> lis
     own = [(series, Entry.ADDED) for series in problem.input_names]
     own += [(series, Entry.DRIFT) for series in dict.fromkeys([*problem.state_names, *holdups])]
     own += [(series, Entry.READING) for series in problem.sensors.names]
-    data = [(s.series, Entry.ADDED) for s in moving if s.is_data and s not in problem.loop.history]
+    # Not uncertain data, which has become numbers beyond the robust horizon.
+    parameters = [s for s in moving if s.role is Role.PARAMETER and s not in problem.loop.history]
+    data = [(symbol.series, Entry.ADDED) for symbol in parameters]
     entries = dict(reversed(own + data))
     for series in (series for series in chosen if series not in entries):
         raise ModelError(
-            f"biases names '{series}', which is no input, state or output, and no parameter or "
-            "uncertain value that moves the plant. List it as one of those, or take it out."
+            f"biases names '{series}', which is no input, state or output, and no parameter that "
+            "moves the plant. For a bias on uncertain data, add a mutable Param to that in the "
+            "model, and list the Param in parameters and in biases."
         )
     sizes = dict(zip(problem.sensors.names, units))
     sizes |= {series: unit for series, (_, unit) in problem.units.spans.items()}

@@ -18,7 +18,7 @@ from pyomo_ctg.multistage.stage import Implied, Role, Row, Stage, Symbol
 class Entry(enum.Enum):
     """Where a bias enters."""
 
-    ADDED = enum.auto()  # to an input or a datum, wherever that moves the plant
+    ADDED = enum.auto()  # to an input or a parameter, wherever that moves the plant
     DRIFT = enum.auto()  # to the balance of a state, in each step
     READING = enum.auto()  # to an output alone
 

@@ -83,7 +83,10 @@ class Dynamics:
     def outputs(self, x: np.ndarray, p: np.ndarray, move: np.ndarray) -> np.ndarray:
         """What the sensors read without noise. Biases that ``p`` leaves out are zero."""
         biases = np.zeros(self.arguments - len(x) - len(p))
-        return self.sensing.at(self.at_mean(np.concatenate([x, p, biases, move])))[0]
+        try:
+            return self.sensing.at(self.at_mean(np.concatenate([x, p, biases, move])))[0]
+        except SolveError as error:
+            raise SolveError(f"The model gives no outputs at the state {x}: {error}.") from error
 
     @functools.cached_property
     def start(self) -> np.ndarray:

@@ -8,6 +8,7 @@ import casadi
 import numpy as np
 from scipy import sparse
 
+from pyomo_ctg.errors import ModelError
 from pyomo_ctg.estimation import kernel
 from pyomo_ctg.estimation.dynamics import Dynamics
 from pyomo_ctg.estimation.implicit import Implicit
@@ -20,7 +21,7 @@ from pyomo_ctg.solvers.compiled.layout import packed
 from pyomo_ctg.solvers.compiled.status import UNDEFINED
 from pyomo_ctg.solvers.newton.elimination import Factors, choose_pivots
 from pyomo_ctg.solvers.newton.tape import record
-from pyomo_ctg.tolerances import SOLVER_ACCURACY, TINY
+from pyomo_ctg.tolerances import SOLVER_ACCURACY
 
 _FUNCTIONS = "motion", "sensing"
 
@@ -138,9 +139,7 @@ def _on_tape(function: Implicit, point: np.ndarray, places: np.ndarray) -> Funct
     if count:
         jacobian = casadi.jacobian(residuals, unknowns)
         numbers = casadi.Function("at", [unknowns, given], [jacobian])(start, point)
-        scaled = sparse.coo_matrix(numbers.sparse().multiply(function.units))
-        scaled.data /= abs(scaled).max(axis=1).toarray().ravel()[scaled.row] + TINY
-        factors = Factors(jacobian, choose_pivots(scaled, 0 * scaled, np.zeros(count)))
+        factors = Factors(jacobian, _pivots(numbers.full() * function.units))
         changes = -factors.solve(residuals)
         moved = factors.solve(casadi.jacobian(residuals, estimated))
         slopes -= casadi.jacobian(values, unknowns) @ moved
@@ -153,3 +152,18 @@ def _on_tape(function: Implicit, point: np.ndarray, places: np.ndarray) -> Funct
     on_slopes = on_slopes.reshape(len(on_values), len(places))
     room = np.zeros(count)
     return Function(tape, start, 1 / function.units, room, room, on_changes, on_values, on_slopes)
+
+
+def _pivots(jacobian: np.ndarray) -> list[tuple[int, int]]:
+    for axis in 1, 0:
+        jacobian = jacobian / np.abs(jacobian).max(axis=axis, keepdims=True)
+    size = len(jacobian)
+    pivots = choose_pivots(
+        sparse.coo_matrix(jacobian), sparse.coo_matrix((size, size)), np.zeros(size)
+    )
+    if len(pivots) < size:
+        raise ModelError(
+            "The equations of the first step are singular near the model's own start, so they do "
+            "not say where the plant goes. Give its variables values at which it can run."
+        )
+    return pivots

@@ -19,6 +19,7 @@ from pyomo_ctg.tolerances import NEGLIGIBLE, SOLVER_ACCURACY, TINY
 from pyomo_ctg.types import Expression, Pair
 
 Block = tuple[list[Row], list[Symbol]]  # equations, and the variables that they determine
+_LEAST_UNIT = 1e-3  # of a variable's value, or its rounding would keep Newton's method from ending
 
 
 @dataclass(frozen=True)
@@ -72,7 +73,9 @@ class Implicit:
         return cls(
             casadi.Function("equations", arguments, results),
             np.array([own[0] if start is None else start for start, own in zip(starts, ranges)]),
-            np.array([unit for _, unit in ranges]),
+            np.array(
+                [max(own[1], _LEAST_UNIT * abs(start or 0)) for start, own in zip(starts, ranges)]
+            ),
         )
 
     @classmethod

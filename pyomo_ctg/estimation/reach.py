@@ -10,11 +10,10 @@ from pyomo_ctg.estimation.dynamics import Dynamics
 from pyomo_ctg.estimation.linear import LinearPlant
 from pyomo_ctg.multistage.model import StagedModel
 from pyomo_ctg.multistage.regions import Box
+from pyomo_ctg.tolerances import NEGLIGIBLE
 
 _HORIZONS = 10  # over which the inputs act
-_FURTHEST = (
-    10.0  # in the reader's units, which is all that there is to go by if a plant is unstable
-)
+_MOST_GROWTH = 3.0  # of an unstable mode in that time, since the controller will hold it
 
 
 def with_whole_region(problem: StagedModel) -> StagedModel:
@@ -33,14 +32,13 @@ def with_whole_region(problem: StagedModel) -> StagedModel:
     middle, radius = (dynamics.start - point)[places] / units[places], np.zeros(len(places))
     starts = np.eye(len(places))[:, np.flatnonzero(np.isfinite(upper - lower))]
     pushes, outcomes, ends = plant.B, plant.deviations.T, [middle]
-    for _ in range(_HORIZONS * problem.horizon):
+    growth = np.log(max(np.abs(np.linalg.eigvals(plant.A)).max(), 1 + NEGLIGIBLE))
+    for _ in range(min(_HORIZONS * problem.horizon, 1 + int(np.log(_MOST_GROWTH) / growth))):
         radius += np.abs(pushes).sum(axis=1) + np.abs(outcomes).max(axis=1)
         middle, starts = plant.A @ middle + drift, plant.A @ starts
         pushes, outcomes = plant.A @ pushes, plant.A @ outcomes
         ends += [middle + side * (radius + np.abs(starts).sum(axis=1)) for side in (-1, 1)]
-        if np.abs(ends[-2:]).max() > _FURTHEST:
-            break
-    reached = point[:count] + units[:count] * np.clip(ends, -_FURTHEST, _FURTHEST)[:, :count]
+    reached = point[:count] + units[:count] * np.array(ends)[:, :count]
     is_still = np.ptp(reached, axis=0) == 0
     low, high = (side(reached, axis=0) for side in (np.min, np.max))
     low = np.where(np.isfinite(lower), lower, np.minimum(low, upper) - is_still * units[:count])

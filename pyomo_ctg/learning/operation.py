@@ -19,7 +19,8 @@ _MOST_STEPS, _LEAST_STEPS = 24_000, 400  # of all loops together
 _HORIZONS, _LEAST_LOOPS = 8, 8  # that each loop lasts; and how many there are
 _WORK = 6e5  # steps times ParametricSolver.work
 _SHORTEST_STAY, _LONGEST_STAY = 0.5, 6.0  # horizons between two changes, on average
-_SMALLEST_CHANGE = 0.05  # of a parameter's range
+_ANYWHERE = 1.5  # setpoints and biases that a change may take to the ends of their ranges
+_SMALLEST_CHANGE = 0.05  # of the others' ranges
 _ESTIMATE_ERROR = 0.005  # of a range: the most by which a loop's estimates jump in a step
 
 
@@ -44,9 +45,15 @@ def along_loops(
     jitter = _ESTIMATE_ERROR * rng.random((count, 1)) ** 2 * widths * is_estimated
     middle = np.where(is_set, (starts.lower + starts.upper) / 2, starts.own)
 
+    is_forecast = np.zeros(len(incoming), bool)
+    for own in problem.loop.forecasts:
+        is_forecast[len(problem.state_names) :][own.entries] = True
+    chances = np.where(is_forecast, 1.0, _ANYWHERE / max(np.sum(is_set & ~is_forecast), 1))
+
     def draw() -> np.ndarray:
-        """Changes of every size, since most large ones of several setpoints cannot be followed."""
+        """A few entries go anywhere. If all did, the inputs could seldom follow."""
         sizes = _log_uniform(rng, _SMALLEST_CHANGE, 1.0, count)
+        sizes = np.where(rng.random((count, len(chances))) < chances, 1.0, sizes)
         centres = np.where(rng.random((count, 1)) < 0.5, middle, starts.own)
         return centres + sizes * (starts.draw(rng, count) - centres)
 

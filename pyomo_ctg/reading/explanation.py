@@ -105,7 +105,7 @@ def explain(reading: Reading) -> str:
             f"the equations {_joined(row.family for row in rows if row.is_equality)}",
         ],
         "Left out": [f"{_joined(names)}: {reason}" for reason, names in left_out.items()],
-        "Notes": account.notes,
+        "Notes": [*account.notes, *_shifted_cost(model)],
         "Warnings": account.warnings,
     }
     blocks = [
@@ -129,6 +129,15 @@ def explain(reading: Reading) -> str:
         if any(lines)
     ]
     return "\n".join(blocks)
+
+
+def _shifted_cost(model: StagedModel) -> Iterable[str]:
+    read = {s.name for stage in model.stages for s in model.table.inside(stage.cost)}
+    if not read.isdisjoint(model.bias_names):
+        yield (
+            "the squares in the cost move with the biases, so the outputs rest where they would in "
+            "the undisturbed model; that is off their setpoints if an input's square pulls on them"
+        )
 
 
 def _joined(names: Iterable[str]) -> str:

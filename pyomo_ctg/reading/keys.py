@@ -53,7 +53,7 @@ def by_names(key: Keys, what: str, kinds: tuple[type, ...]) -> list[Keys]:
     if isinstance(key, str | pyo.ComponentUID):
         return [key]
     first = next(iter(key.duplicate()), None) if isinstance(key, IndexedComponent_slice) else key
-    model = first.model() if hasattr(first, "model") else pyo.ConcreteModel()
+    model = getattr(first, "model", pyo.ConcreteModel)()
     return [pyo.ComponentUID(member) for member in scalars(model, key, what, kinds)]
 
 

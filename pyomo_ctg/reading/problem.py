@@ -25,7 +25,7 @@ from pyomo_ctg.reading.version1 import Version1Reading
 from pyomo_ctg.types import Keys, NamedValues, SetMember
 
 # What the user has set beside the reading, or since.
-_SETTINGS = "risk", "region", "parameter_region", "units", "wide_bounds"
+_SETTINGS = "risk", "region", "parameter_region", "wide_bounds"
 _PENALTY = 1e4
 
 Penalty = float | Mapping[Keys, float] | None
@@ -82,9 +82,9 @@ class Problem:
         What the sensors read, for :class:`Feedback`: states, other variables or Expressions. Each
         adds a bias to the parameters, which is zero unless it is given or estimated.
     biases
-        Where those biases enter: inputs, states, parameters, uncertain data, or outputs that are
-        no states. A dict also says how large each may become. The rest are chosen so that all can
-        be told apart, and :meth:`explain` names them.
+        Where those biases enter: inputs, states, parameters, or outputs that are no states. A dict
+        also says how large each may become. The rest are chosen so that all can be told apart, and
+        :meth:`explain` names them.
 
     Raises
     ------
@@ -228,6 +228,7 @@ class Problem:
         prices = [(by_names(key, "penalty", LIMITS), price) for key, price in prices]
         self._reading = _read(dataclasses.replace(request, penalty=default, prices=prices))
         settings = {name: getattr(old, name) for name in _SETTINGS}
+        settings["units"] = dataclasses.replace(old.units, limits=self.staged.units.limits)
         staged = dataclasses.replace(self.staged, **settings)
         self._restage(staged.nominal() if self._is_nominal else staged)
 

@@ -17,7 +17,7 @@ _OWN = "estimate", "fresh_memory", "setting_places", "LAST_MOVE", "INNOVATIONS",
 
 @dataclass(frozen=True)
 class Estimator:
-    """Its ``machine`` reads the readings, the applied move and the settings, and writes a memory."""
+    """Its ``machine`` takes the readings, the applied move and the settings into a memory."""
 
     description: str
     machine: Machine

@@ -50,7 +50,7 @@ def _outputs(flat: FlatModel) -> Iterator[tuple[str, Expression]]:
         }
         for member in (member for member in members if member.ctype is pyo.Var):
             if (series := flat.indexing.series_of(member)) not in at_end:
-                raise _unread(flat, series)
+                raise _unread(flat, member.parent_component().name)
             found[series] = at_end[series].placeholder
         if not found:
             raise _unread(flat, members[0].parent_component().name)
@@ -72,7 +72,7 @@ def _time(flat: FlatModel, member: Component) -> float | None:
 
 
 def _name(flat: FlatModel, member: Component) -> str:
-    """An Expression's name without the time. It is in no constraint, so no index is known as that."""
+    """An Expression's name without the time, whose place in its index no constraint shows."""
     label, parts = flat.timeline.labels[flat.timeline.grid[1]], []
     pending = list(label) if isinstance(label, tuple) else [label]
     for name, index in path_of(member):

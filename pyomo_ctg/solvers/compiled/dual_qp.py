@@ -162,7 +162,7 @@ def _remove(own: Support, leaving: int, room: DualRoom) -> None:
 def forward(factor: np.ndarray, count: int, x: np.ndarray) -> None:
     """Divide ``x`` by the factor, in place. Rows go in fours, so that their sums overlap."""
     rest = count - count % 4
-    for i in range(0, rest, 4):
+    for i in range(0, rest if len(x) >= 4 else 0, 4):  # or GCC warns of a short array
         first = factor[i * (i + 1) // 2 :]
         second = first[i + 1 :]
         third = second[i + 2 :]
@@ -184,7 +184,7 @@ def forward(factor: np.ndarray, count: int, x: np.ndarray) -> None:
 @vectorised
 def backward(factor: np.ndarray, count: int, x: np.ndarray) -> None:
     """Divide ``x`` by the factor's transpose, in place. Rows go in threes, to save stores."""
-    for i in range(count - 3, -1, -3):
+    for i in range(count - 3 if len(x) >= 3 else -1, -1, -3):
         first = factor[i * (i + 1) // 2 :]
         second = first[i + 1 :]
         third = second[i + 2 :]

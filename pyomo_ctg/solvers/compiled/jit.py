@@ -156,7 +156,7 @@ def interpreted(function: Callable) -> Callable:
 
     It takes the records in place of their address.
     """
-    spaces: dict[str, dict[str, object]] = {}
+    spaces: dict[str, dict] = {}
 
     def plain(own: Callable) -> Callable:
         own = getattr(own, "py_func", own)

@@ -7,7 +7,16 @@ from plants import integrator
 from reading_passes import after, before, names, symbol, value
 
 import pyomo_ctg as ctg
-from pyomo_ctg.reading.passes import closed_loop, closure, history, outcomes, ranges, tail_means
+from pyomo_ctg.reading.passes import (
+    closed_loop,
+    closure,
+    history,
+    outcomes,
+    ranges,
+    ranking,
+    sensors,
+    tail_means,
+)
 
 
 def held(flat):
@@ -127,3 +136,32 @@ def test_describe_loop_finds_a_dead_time_that_no_parameter_holds():
     loop = after(closed_loop.describe_loop, m).loop
     assert loop.unknown_past == ["u"]
     assert [(delay.row.name, len(delay.residuals)) for delay in loop.delays] == [("motion[0]", 2)]
+
+
+def test_find_sensors_keeps_the_equations_of_the_time_of_a_reading():
+    m = integrator(3)
+    m.y = pyo.Var(m.t)
+    m.gauge = pyo.Constraint(m.t, rule=lambda m, t: m.y[t] == 2 * m.x[t])
+    m.twice = pyo.Expression(["a"], m.t, rule=lambda m, _, t: 2 * m.y[t])
+    flat = after(sensors.find_sensors, m, outputs=[m.twice, m.x])
+    assert flat.sensors.names == ("twice[a]", "x") and names(flat.sensors.rows) == ["gauge[1]"]
+    assert value(flat, flat.sensors.values[0], {"y[1]": 3.0}) == 6
+
+
+def test_find_setpoints_takes_a_square_that_is_multiplied_out():
+    m = integrator(3)
+    m.r = pyo.Param(initialize=0.0, mutable=True)
+    m.y = pyo.Expression(m.t, rule=lambda m, t: 4 * m.x[t] + 1)
+    m.cost.expr = sum(3 * x**2 - 6 * x * m.r for x in m.x.values())
+    flat = after(sensors.find_setpoints, m, outputs=[m.y], parameters=[m.r])
+    assert value(flat, flat.sensors.setpoints[0], {"r": 0.5}) == pytest.approx(3)
+
+
+def test_rank_limits_weighs_all_limits_on_a_variable_alone():
+    m = integrator(2)
+    m.x[2].setlb(-7)
+    m.top = pyo.Constraint(expr=2 * m.x[1] <= 5)
+    m.both = pyo.Constraint(expr=m.x[1] + m.x[2] <= 9)
+    flat = after(ranking.rank_limits, m, prices=[([m.x], 10.0)])
+    weights = {row.name: row.weight for row in flat.rows if row.soft}
+    assert (weights["top"], weights["x[2] (bounds)"], weights["both"]) == (1e-3, 1e-3, 1)
