@@ -23,6 +23,7 @@ from scipy import integrate
 import pyomo_ctg as ctg
 from pyomo_ctg.cases import klatt_engell
 
+TURNS = 3
 CORTEX = ["-mcpu=cortex-m7", "-mfpu=fpv5-d16", "-mfloat-abi=hard", "-mthumb", "-O2"]
 
 
@@ -114,24 +115,35 @@ def measure(name, reuse):
 
 
 def times(loop, run):
-    """Medians along the run, in turns: the whole loop, and its controller at the same estimates."""
+    """Medians along the run: of the whole loop, and of its controller at the same estimates."""
     count, controller = len(loop.problem.state_names), loop.controller
     readings = run[[f"{name} reading" for name in loop.problem.output_names]].to_numpy().copy()
     settings = run[list(loop.parameter_names)].to_numpy().copy()
-    in_c, alone_in_c, loop = native.exported(loop), native.exported(controller), copy.copy(loop)
-    rows, last = [], None
-    for y, p in zip(readings, settings):
-        given = None if np.array_equal(p, last) else p
-        began = time.perf_counter()
-        loop(y, given)
-        whole, arguments = time.perf_counter() - began, loop.core.arguments
-        x, parameters, last = arguments[:count], arguments[count:], p
-        began = time.perf_counter()
-        controller(x, parameters)
-        alone = time.perf_counter() - began
-        rows.append([whole, alone, in_c.seconds(np.append(y, p)), alone_in_c.seconds(arguments)])
+    is_new = np.any(np.diff(settings, axis=0, prepend=np.nan) != 0, axis=1)
+    calls = [(y, p if new else None) for y, p, new in zip(readings, settings, is_new)]
+    twin, estimates = copy.copy(loop), []
+    for call in calls:
+        twin(*call)
+        estimates.append(twin.core.arguments)
+    alone, turns = native.exported(controller), []
+    for _ in range(TURNS):
+        twin, whole = copy.copy(loop), native.exported(loop)
+        turns.append(
+            [
+                [timed(twin, *call) for call in calls],
+                [timed(controller, v[:count], v[count:]) for v in estimates],
+                [whole.seconds(v) for v in np.hstack([readings, settings])],
+                [alone.seconds(v) for v in estimates],
+            ]
+        )
     names = "loop µs", "controller µs", "C loop µs", "C controller µs"
-    return dict(zip(names, 1e6 * np.median(rows, axis=0)))
+    return dict(zip(names, 1e6 * np.median(turns, axis=(0, 2))))
+
+
+def timed(function, *arguments):
+    began = time.perf_counter()
+    function(*arguments)
+    return time.perf_counter() - began
 
 
 def on_a_cortex(loop):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -93,8 +92,7 @@ class Feedback:
         self._dynamics = dynamics = Dynamics(staged)
         self.noise = np.zeros(len(outputs)) if noise is None else noise_levels(noise, outputs)
         least = (_USUAL_NOISE if noise is None else _LEAST_NOISE) * dynamics.output_units
-        self._tuning = [*np.maximum(self.noise, least).tolist(), float(speed)]
-        self._filter = Filter(dynamics, np.array(self._tuning[:-1]), speed)
+        self._filter = Filter(dynamics, np.maximum(self.noise, least), speed)
         self._names = staged.state_names + staged.parameter_names
         self.parameter_names = tuple(self._names[i] for i in self._filter.parameters)
         self._outputs = PartialVector(outputs, "readings")
@@ -108,9 +106,8 @@ class Feedback:
 
     def _bind(self) -> None:
         """With arrays of its own, so that a copy of a loop shares nothing that changes."""
-        self._memory, self._given, self._told = map(
-            copy.copy, (self._memory, self._given, self._told)
-        )
+        self._memory, self._given = self._memory.copy(), self._given.copy()
+        self._told = self._told.copy()
         layout, self._core = self._filter.layout, self.controller.core
         ends = np.cumsum([len(self.noise), len(self.problem.input_names)])
         self._readings, self._applied, self._data = np.split(self._given, ends)
@@ -280,7 +277,7 @@ class Feedback:
         dict
             It holds only lists, numbers and text, so it can be written as JSON.
         """
-        return saved(self._memory, self._filter.layout, self._all_names(), self._tuning)
+        return saved(self._memory, self._filter.layout, self._all_names())
 
     def restore(self, memory: Mapping[str, object]) -> None:
         """Go on from where :meth:`save` was called, in this loop or in another for its problem.
@@ -295,7 +292,7 @@ class Feedback:
         ModelError
             If it is damaged, or from a problem with other names. The loop is then as it was.
         """
-        self._remember(restored(memory, self._filter.layout, self._all_names(), self._tuning))
+        self._remember(restored(memory, self._filter.layout, self._all_names()))
 
     def _all_names(self) -> list[str]:
         return [*self._names, *self.problem.input_names, *self.problem.output_names]

@@ -49,7 +49,7 @@ class PartialVector:
                 if place is not None:
                     found[place] = self._number(value)
             return found
-        values = given if isinstance(given, list | tuple) else list(np.ma.asarray(given).ravel())
+        values = tuple(given if isinstance(given, list | tuple) else np.ma.asarray(given).ravel())
         if len(values) != len(found):
             raise ValueError(
                 f"The {self._what} must have length {len(found)} ({listing(self._names)}), not "

@@ -13,20 +13,16 @@ _VERSION = 1
 _PARTS = "arguments", *Layout._fields[:-1]
 
 
-def saved(
-    memory: np.ndarray, layout: Layout, names: list[str], tuning: list[float]
-) -> dict[str, object]:
+def saved(memory: np.ndarray, layout: Layout, names: list[str]) -> dict[str, object]:
     """JSON has no NaN, so a skipped reading's innovation is None."""
     parts = {
         key: [None if np.isnan(value) else value for value in part.tolist()]
         for key, part in zip(_PARTS, np.split(memory, layout[:-1]))
     }
-    return {"version": _VERSION, "names": names, "tuning": list(tuning), **parts}
+    return {"version": _VERSION, "names": names, **parts}
 
 
-def restored(
-    given: Mapping[str, object], layout: Layout, names: list[str], tuning: list[float]
-) -> np.ndarray:
+def restored(given: Mapping[str, object], layout: Layout, names: list[str]) -> np.ndarray:
     if not isinstance(given, Mapping) or given.get("version") != _VERSION:
         raise ModelError("This is no memory that this version saved. Pass what save() returned.")
     if given.get("names") != names:
@@ -43,7 +39,4 @@ def restored(
             is_sound = False
         if not is_sound or (key == "progress" and parts[-1][0] not in (FRESH, RUNNING, SETTLED)):
             raise ModelError(f"'{key}' is damaged in this memory. Start afresh with reset().")
-    memory = np.concatenate(parts)
-    if given.get("tuning") != tuning:  # the gains that it has settled on are not this loop's
-        memory[layout.progress] = min(memory[layout.progress], RUNNING)
-    return memory
+    return np.concatenate(parts)

@@ -12,8 +12,8 @@ from pyomo_ctg.errors import ModelError
 from pyomo_ctg.estimation import kernel
 from pyomo_ctg.estimation.dynamics import Dynamics
 from pyomo_ctg.estimation.implicit import Implicit
-from pyomo_ctg.estimation.kernel import Function, Layout, Model, Scratch
-from pyomo_ctg.estimation.tuning import tune
+from pyomo_ctg.estimation.kernel import Function, Layout, Model, Scratch, Steady
+from pyomo_ctg.estimation.tuning import steady_covariance, tune
 from pyomo_ctg.interrupts import keep_interrupts
 from pyomo_ctg.solvers.compiled import jit
 from pyomo_ctg.solvers.compiled.binding import Machine
@@ -38,14 +38,14 @@ class Filter:
     def __init__(self, dynamics: Dynamics, noise: np.ndarray, speed: float) -> None:
         problem, places, tuning = dynamics.problem, dynamics.places, tune(dynamics, noise, speed)
         size, outputs = len(places), len(noise)
-        lengths = [dynamics.arguments, dynamics.inputs, outputs, 1, size**2, outputs * size]
+        lengths = [dynamics.arguments, dynamics.inputs, outputs, 1, size**2]
         self.layout = layout = Layout(*np.cumsum(lengths).tolist())
         self.parameters = np.setdiff1d(np.arange(dynamics.arguments), places)
         self.given = outputs + dynamics.inputs + len(self.parameters)
         self.fresh = np.zeros(layout.end)
         self.fresh[: layout.innovations] = dynamics.start
         self.fresh[layout.innovations : layout.progress] = np.nan
-        self.fresh[layout.covariance : layout.gains] = tuning.first.ravel()
+        self.fresh[layout.covariance :] = tuning.first.ravel()
 
         held = [
             (place, problem.input_names.index(slot[0]))
@@ -58,16 +58,18 @@ class Filter:
             tuning.wander,
         )
         point = dynamics.at_mean(dynamics.point)
+        steady = Steady(np.zeros(0), np.zeros((0, size)), np.zeros(0))
         if dynamics.is_linear:  # the mean of the branches is one matrix, and their spread is fixed
             own, point = dynamics.linearisation, dynamics.point
             pairs = (own.motion, own.following), (own.sensing, own.readings)
             functions = [Implicit.affine(slopes, at - slopes @ point) for slopes, at in pairs]
             wander = wander + speed**2 * own.deviations.T * weights @ own.deviations
             outcomes, weights = np.zeros((2, 0)), np.ones(1)
+            steady = _steady(dynamics, wander, noise)
         self._functions = [_on_tape(function, point, places) for function in functions]
         self._model = Model(
             layout=layout,
-            is_linear=dynamics.is_linear,
+            steady=steady,
             places=places,
             parameters=self.parameters,
             held_inputs=np.array(held, int).reshape(-1, 2),
@@ -87,8 +89,8 @@ class Filter:
             mean=np.zeros(size),
             slopes=np.zeros((size, size)),
             product=np.zeros((size, size)),
-            variances=np.zeros(size),
             sensitivity=np.zeros(size),
+            gain=np.zeros(size),
             correction=np.zeros(size),
         )
         records = {"model": model, **dict(zip(_FUNCTIONS, self._functions)), "scratch": scratch}
@@ -118,6 +120,20 @@ class Filter:
             f"{n}.tape.work": own.tape.constants for n, own in zip(_FUNCTIONS, self._functions)
         }
         return Machine(kernel.step, self._records(), written, preset, self.given, self.layout.end)
+
+
+def _steady(dynamics: Dynamics, wander: np.ndarray, noise: np.ndarray) -> Steady:
+    places, own = dynamics.places, dynamics.linearisation
+    units, sensing = dynamics.units[places], own.sensing[:, places]
+    squares, motion = np.outer(units, units), own.motion[:, places] * units / units[:, None]
+    seen, errors = sensing * units / dynamics.output_units[:, None], noise / dynamics.output_units
+    covariance = squares * steady_covariance(motion, seen, wander / squares, np.diag(errors**2))
+    variances, gains = [], []
+    for row, error in zip(sensing, noise):
+        variances.append(row @ covariance @ row + error**2)
+        gains.append(covariance @ row / variances[-1])
+        covariance = covariance - variances[-1] * np.outer(gains[-1], gains[-1])
+    return Steady(np.array(variances), np.array(gains), covariance.ravel())
 
 
 def _floors(dynamics: Dynamics) -> np.ndarray:

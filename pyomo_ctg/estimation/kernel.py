@@ -1,8 +1,9 @@
 """One step of a Kalman filter: predict with the model, and correct with each reading in turn.
 
 The prediction is the mean over the branches, as the controller's is, and their spread adds to the
-covariance. For a nonlinear plant this is an extended filter. All compiled code of the estimator is
-in this file, since Numba watches only the file of an entry point.
+covariance. For a nonlinear plant this is an extended filter. A linear one goes over to its steady
+gains once it predicts as well as they do, and until a reading is lost. All compiled code of the
+estimator is in this file, since Numba watches only the file of an entry point.
 """
 
 from __future__ import annotations
@@ -22,7 +23,7 @@ FRESH, RUNNING, SETTLED = 0.0, 1.0, 2.0  # how far a filter has come
 _MOST_NEWTON_STEPS = 50
 _SOLVED = 1e-10  # the Newton step that is left, in units
 _LEAST_SHARE = 0.01  # of a Newton step; a shorter one is taken even if the next is longer
-_STEADY = 1e-6  # of a variance: once none changes by more in a step, the gains are kept
+_STEADY = 0.01  # a filter whose innovations' variances are so near the steady ones has settled
 
 
 class Function(NamedTuple):
@@ -45,13 +46,20 @@ class Layout(NamedTuple):
     innovations: int
     progress: int
     covariance: int  # row after row
-    gains: int  # a row for each output
     end: int
+
+
+class Steady(NamedTuple):
+    """What a linear filter tends to. Its arrays are empty for a nonlinear one."""
+
+    variances: np.ndarray  # of each reading's innovation, given the readings before it
+    gains: np.ndarray  # a row for each reading
+    covariance: np.ndarray  # after all readings, row after row
 
 
 class Model(NamedTuple):
     layout: Layout
-    is_linear: int
+    steady: Steady
     places: np.ndarray  # of what is estimated, among the arguments
     parameters: np.ndarray  # likewise, of those that the caller gives
     held_inputs: np.ndarray  # rows: a place that holds an earlier move, and its input
@@ -69,8 +77,8 @@ class Scratch(NamedTuple):
     mean: np.ndarray
     slopes: np.ndarray  # of that mean
     product: np.ndarray
-    variances: np.ndarray  # after the step before
     sensitivity: np.ndarray  # of one reading
+    gain: np.ndarray
     correction: np.ndarray
 
 
@@ -113,11 +121,10 @@ def step(address: int, given: np.ndarray, memory: np.ndarray) -> int:
 
     if not (is_fresh or is_settled):
         _spread(model, scratch, memory)
-    _correct(model, sensing, scratch, readings, memory, is_settled)
-    if not is_settled:
-        is_steady = model.is_linear != 0 and is_whole and not is_fresh
-        is_steady = is_steady and _is_steady(model, scratch, memory)
-        memory[layout.progress] = SETTLED if is_steady else RUNNING
+    is_steady = _correct(model, sensing, scratch, readings, memory, is_settled)
+    memory[layout.progress] = SETTLED if is_steady else RUNNING
+    for i in range(len(model.steady.covariance) if is_steady and not is_settled else 0):
+        memory[layout.covariance + i] = model.steady.covariance[i]
     for i in range(layout.innovations):
         memory[i] = point[i]
     for i in range(len(parameters)):
@@ -220,9 +227,8 @@ def _solve(function: Function) -> bool:
 def _spread(model: Model, scratch: Scratch, memory: np.ndarray) -> None:
     """The covariance one step later."""
     size, slopes, product = len(model.places), scratch.slopes, scratch.product
-    covariance = memory[model.layout.covariance : model.layout.gains]
+    covariance = memory[model.layout.covariance :]
     for i in range(size):
-        scratch.variances[i] = covariance[i * size + i]
         for j in range(size):
             product[i, j] = 0.0
         for j in range(size):
@@ -247,48 +253,48 @@ def _correct(
     readings: np.ndarray,
     memory: np.ndarray,
     is_settled: bool,
-) -> None:
-    """One reading at a time needs no inverse, and lets any of them be missing."""
-    layout, size, work = model.layout, len(model.places), sensing.tape.work
+) -> bool:
+    """Return whether the filter is steady. One reading at a time lets any of them be missing."""
+    layout, size, work, steady = model.layout, len(model.places), sensing.tape.work, model.steady
     correction, sensitivity = scratch.correction, scratch.sensitivity
+    is_steady = len(steady.variances) > 0
     for i in range(size):
         correction[i] = 0.0
     for k in range(len(readings)):
         if not abs(readings[k]) < np.inf:
             memory[layout.innovations + k] = np.nan
+            is_steady = False
             continue
         memory[layout.innovations + k] = innovation = readings[k] - work[sensing.values[k]]
         for i in range(size):
             sensitivity[i] = work[sensing.slopes[k, i]]
-        gain = memory[layout.gains + k * size : layout.gains + (k + 1) * size]
-        if not is_settled:
-            _learn_from(memory[layout.covariance : layout.gains], sensitivity, model.noise[k], gain)
-        add_scaled(correction, gain, innovation - dot(sensitivity, correction))
+        news = innovation - dot(sensitivity, correction)
+        if len(steady.variances) > 0 and is_settled:
+            add_scaled(correction, steady.gains[k], news)
+        else:
+            variance = _learn_from(memory[layout.covariance :], scratch, model.noise[k])
+            add_scaled(correction, scratch.gain, news)
+            if len(steady.variances) > 0 and abs(variance / steady.variances[k] - 1) > _STEADY:
+                is_steady = False
     for i in range(size):
         place = model.places[i]
         scratch.point[place] = max(scratch.point[place] + correction[i], model.floors[i])
+    return is_steady
 
 
 @called
-def _learn_from(
-    covariance: np.ndarray, sensitivity: np.ndarray, noise: float, gain: np.ndarray
-) -> None:
-    """Write the gain of one reading, and take from the covariance what it tells."""
-    size = len(gain)
+def _learn_from(covariance: np.ndarray, scratch: Scratch, noise: float) -> float:
+    """Find a reading's gain and return its variance. The covariance loses what it tells."""
+    gain, sensitivity, size = scratch.gain, scratch.sensitivity, len(scratch.gain)
     for i in range(size):
-        gain[i] = dot(sensitivity, covariance[i * size : (i + 1) * size])
+        gain[i] = 0.0
+    for i in range(size):
+        if sensitivity[i] != 0:
+            add_scaled(gain, covariance[i * size : (i + 1) * size], sensitivity[i])
     variance = noise + max(dot(sensitivity, gain), 0.0)
     for i in range(size):
-        add_scaled(covariance[i * size : (i + 1) * size], gain, -gain[i] / variance)
+        if gain[i] != 0:
+            add_scaled(covariance[i * size : (i + 1) * size], gain, -gain[i] / variance)
     for i in range(size):
         gain[i] /= variance
-
-
-@called
-def _is_steady(model: Model, scratch: Scratch, memory: np.ndarray) -> bool:
-    size = len(model.places)
-    for i in range(size):
-        variance = memory[model.layout.covariance + i * size + i]
-        if abs(variance - scratch.variances[i]) > _STEADY * abs(variance):
-            return False
-    return True
+    return variance

@@ -13,6 +13,7 @@ from pyomo_ctg.estimation.linear import LinearPlant
 _STEPS = 10.0  # in which most of a new bias is found
 _FIRST_DOUBT = 0.5  # of a state's half-range: the standard deviation of the first guess
 _MOST_WANDER = 0.1  # of a bias's range in one step, or a faint one would follow the noise
+_DOUBLINGS = 40  # of the steps, so that even a mode that hardly wanders has settled
 
 
 @dataclass(frozen=True)
@@ -47,10 +48,23 @@ def _information(plant: LinearPlant, wander: np.ndarray, noise: np.ndarray) -> n
     """On the biases, in one innovation of a filter that has settled without knowing of them."""
     if not plant.E.shape[1]:
         return np.zeros((0, 0))
-    A, C, scale = plant.A, plant.C, noise.max()
-    covariance = scale * linalg.solve_discrete_are(A.T, C.T, wander / scale, noise / scale)
+    A, C = plant.A, plant.C
+    covariance = steady_covariance(A, C, wander, noise)
     innovation = C @ covariance @ C.T + noise
     gain = A @ np.linalg.solve(innovation, C @ covariance).T
     error = np.linalg.solve(np.eye(len(A)) - A + gain @ C, plant.E - gain @ plant.F)
     response = C @ error + plant.F
     return response.T @ np.linalg.solve(innovation, response)
+
+
+def steady_covariance(A: np.ndarray, C: np.ndarray, Q: np.ndarray, R: np.ndarray) -> np.ndarray:
+    """Of a Kalman filter's prediction, by doubling the number of steps (Anderson, 1978).
+
+    SciPy's method refuses modes close to the unit circle, as those of the biases are.
+    """
+    A, G, P, one = A.T, C.T @ np.linalg.solve(R, C), Q, np.eye(len(A))
+    for _ in range(_DOUBLINGS):
+        first, second = np.split(np.linalg.solve(one + G @ P, np.hstack([A, G])), 2, axis=1)
+        A, G, P = A @ first, G + A @ second @ A.T, P + A.T @ P @ first
+        P = (P + P.T) / 2
+    return P

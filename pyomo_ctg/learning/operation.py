@@ -16,9 +16,9 @@ from pyomo_ctg.surrogates.approximation import Approximation
 from pyomo_ctg.surrogates.quadratic import Quadratic
 
 _MOST_STEPS, _LEAST_STEPS = 24_000, 400  # of all loops together
-_HORIZONS, _LEAST_LOOPS = 8, 8  # that each loop lasts; and how many there are
+_HORIZONS, _LEAST_LOOPS = 16, 8  # that each loop lasts; and how many there are
 _WORK = 6e5  # steps times ParametricSolver.work
-_SHORTEST_STAY, _LONGEST_STAY = 0.5, 6.0  # horizons between two changes, on average
+_SHORTEST_STAY, _LONGEST_STAY = 1.0, 16.0  # horizons between two changes, on average
 _ANYWHERE = 1.5  # setpoints and biases that a change may take to the ends of their ranges
 _SMALLEST_CHANGE = 0.05  # of the others' ranges
 _ESTIMATE_ERROR = 0.005  # of a range: the most by which a loop's estimates jump in a step

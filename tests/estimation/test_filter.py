@@ -46,17 +46,22 @@ def test_linear_filter_is_the_kalman_filter(is_compiled, monkeypatch):
     C, rng = np.array([[1, 0.5, 0, 0], [0, 1, 0, 0]]), np.random.default_rng(0)
     z, (P, Q), applied = np.zeros(4), tuning_of(loop), None
     Q[:2, :2] += 0.2**2 * np.outer(G, G)
+    steady, settled = P, []
+    for _ in range(2000):
+        steady = corrected(z, F @ steady @ F.T + Q, C, np.zeros(2), loop.noise)[1]
     for k in range(200):
         y = np.sin(k / 9) + 0.1 * rng.normal(size=2)
         y[{3: [0], 150: [1], 151: [0, 1]}.get(k, [])] = np.nan
         move, errors = loop(y, applied=applied), y - C @ z
         z, P = corrected(z, P, C, errors, loop.noise)
-        assert [*loop.estimate, *loop.biases.values()] == pytest.approx(z, abs=2e-5)
-        assert loop.innovations == pytest.approx(errors, abs=2e-5, nan_ok=True)
-        if k == 149:
-            assert loop.save()["progress"] == [2]
+        assert [*loop.estimate, *loop.biases.values()] == pytest.approx(z, abs=1e-9)
+        assert loop.innovations == pytest.approx(errors, abs=1e-9, nan_ok=True)
+        if loop.save()["progress"] == [2]:
+            assert pytest.approx(C @ steady @ C.T, rel=0.1) == C @ P @ C.T
+            P, settled = steady, [*settled, k]
         applied = [0.3] if k % 7 == 0 else None
         z, P = F @ z + np.append(B @ (applied or move), [0, 0]), F @ P @ F.T + Q
+    assert {60, 149, 199} < set(settled) and 150 not in settled
 
 
 def test_nonlinear_filter_is_the_extended_one_on_the_mean_of_the_branches():
