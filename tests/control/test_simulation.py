@@ -118,3 +118,15 @@ def test_name_of_a_constraint_means_nothing(name):
     m.del_component(rows := m.motion)
     m.add_component(name, rows)
     assert ctg.simulate(lambda x: [0.5], [1], 3, plant=read(m))["x"].tolist() == [1, 1.5, 2]
+
+
+def test_step_is_charged_its_share_of_a_peak_that_is_billed_at_the_end():
+    m = pyo.ConcreteModel()
+    m.t, steps = pyo.RangeSet(0, 4), range(4)
+    m.x, m.u, m.peak = pyo.Var(m.t), pyo.Var(steps, bounds=(-1, 1)), pyo.Var()
+    m.motion = pyo.Constraint(steps, rule=lambda m, t: m.x[t + 1] == m.x[t] + m.u[t])
+    m.top = pyo.Constraint(steps, rule=lambda m, t: m.x[t + 1] <= m.peak)
+    m.cost = pyo.Objective(expr=2 * m.peak + sum(u**2 for u in m.u.values()))
+    problem = ctg.Problem(m, m.t, [m.x], [m.u], wait_and_see=[m.peak])
+    run = ctg.simulate(lambda x: [0.5], [1.0], 2, plant=problem)
+    assert run["cost"].tolist() == pytest.approx([0.25 + 1.5 / 2, 0.25 + 2 / 2], abs=1e-6)

@@ -1,7 +1,14 @@
 """The filter against textbook ones, whose matrices are written by hand."""
 
+import dataclasses
+import os
+
 import numpy as np
 import pytest
+from hypothesis import assume, given, settings
+from hypothesis import strategies as st
+from random_plants import draw_plant
+from random_styles import Writer, draw_style
 from scipy import optimize
 from sensed_plants import (
     A,
@@ -15,6 +22,7 @@ from sensed_plants import (
     tanks_problem,
 )
 
+import pyomo_ctg as ctg
 from pyomo_ctg.estimation.tuning import tune
 from pyomo_ctg.solvers.compiled import jit
 
@@ -113,3 +121,22 @@ def test_noise_does_not_take_the_estimate_out_of_the_models_domain():
     loop = loop_of(tanks_problem(), 10.0)
     moves = [loop([1e5 - 500]) for _ in range(3)]  # a level of minus five centimetres
     assert np.isfinite(moves).all() and loop.estimate.min() > 0
+
+
+@settings(max_examples=int(os.environ.get("PYOMO_CTG_DRAWS", 12)))
+@given(seed=st.integers(0, 10**9))
+@pytest.mark.filterwarnings("ignore::pyomo_ctg.ModelWarning")
+def test_loop_on_its_own_model_makes_the_controllers_moves_in_any_style(seed):
+    """Dead times, past outputs and the rest must move on just as ``simulate`` moves them."""
+    rng = np.random.default_rng(seed)
+    plant = draw_plant(rng)
+    plant = dataclasses.replace(plant, has_sales=False, drift=0 * plant.drift)
+    writer = Writer(plant, draw_style(rng, plant))
+    assume(writer.parameters or not (plant.delay or plant.echo))
+    problem = writer.problem(outputs=writer.state_keys).nominal()
+    loop, moves = loop_of(problem), list(problem.input_names)
+    loop.reset(plant.start)
+    ours = ctg.simulate(loop, plant.start, 6, noise=0)[moves].to_numpy()
+    assert ours == pytest.approx(
+        ctg.simulate(loop.controller, plant.start, 6)[moves].to_numpy(), abs=1e-4
+    )

@@ -18,7 +18,7 @@ from pyomo_ctg.reading.passes.softening import relaxing_direction
 from pyomo_ctg.reading.patterns import times_of
 
 
-@reading_pass(needs=Found.SOFT_LIMITS, finds=Found.PEAKS)
+@reading_pass(needs=Found.SOFT_LIMITS | Found.LOOP, finds=Found.PEAKS)
 def place_peaks(flat: FlatModel) -> None:
     """Carry each wait-and-see variable to its last step. Warn of any that could be one."""
     uses, unclear = flat.uses(), []
@@ -33,8 +33,11 @@ def place_peaks(flat: FlatModel) -> None:
         direction = relaxing_direction(symbol, parts) if is_limit else 0
         if symbol in flat.declared.wait_and_see and by_step:
             symbol.step, symbol.shared = max(by_step), False
-            if direction:
-                _carry(flat, symbol, direction, by_step)
+            so_far = _carry(flat, symbol, direction, by_step) if direction else []
+            # A simulated step is charged its share of what it has reached by itself.
+            first = next((s.placeholder for s in (*so_far, symbol) if s.step == 0), 0.0)
+            cost = flat.table.fill(flat.loop.cost, {symbol: first})
+            flat.loop = dataclasses.replace(flat.loop, cost=cost)
             flat.account.notes.append(
                 f"'{symbol.name}' is set in each scenario, once its steps are known"
             )
@@ -52,7 +55,9 @@ def place_peaks(flat: FlatModel) -> None:
         )
 
 
-def _carry(flat: FlatModel, peak: Symbol, direction: int, by_step: dict[int, list[Part]]) -> None:
+def _carry(
+    flat: FlatModel, peak: Symbol, direction: int, by_step: dict[int, list[Part]]
+) -> list[Symbol]:
     """Give each step the peak so far, which is at least that of the step before."""
     copies = []
     for step in sorted(by_step)[:-1]:
@@ -68,3 +73,4 @@ def _carry(flat: FlatModel, peak: Symbol, direction: int, by_step: dict[int, lis
         path = beside(peak.path, "carry", later.step)
         body = direction * (earlier.placeholder - later.placeholder)
         flat.add_row(f"{peak.name} so far", path, body, -np.inf, 0.0).carries = True
+    return copies
