@@ -23,7 +23,7 @@ from scipy import integrate
 import pyomo_ctg as ctg
 from pyomo_ctg.cases import klatt_engell
 
-TURNS = 3
+SEEDS, TURNS = range(3), 3
 CORTEX = ["-mcpu=cortex-m7", "-mfpu=fpv5-d16", "-mfloat-abi=hard", "-mthumb", "-O2"]
 
 
@@ -73,10 +73,13 @@ def flowsheet():
         first, second, times = m.fs.first, m.fs.second, list(m.fs.time)[1:]
         m.last = pyo.Param(initialize=4e3, mutable=True)
         duties = [m.last, *(first.heat_duty[t] for t in times)]
-        m.cost.expr = sum((second.outlet.temperature[t] - 304.8) ** 2 for t in times) + sum(
+        m.cost.expr = sum((second.outlet.temperature[t] - 305.5) ** 2 for t in times) + sum(
             ((after - before) / 1e4) ** 2 for before, after in itertools.pairwise(duties)
         )
         options = {"outputs": [first.outlet.temperature, second.outlet.temperature]}
+        # With the example's wider branches the duty saturates in the tree, which then backs off.
+        swings = [own.FEED_TEMPERATURE + change for change in (-0.5, 0.0, 0.5)]
+        options["uncertainty"] = ctg.Uncertainty([first.inlet.temperature], swings)
         if is_real:
             first.inlet.temperature[:].fix(own.FEED_TEMPERATURE + 0.3)
             first.inlet.conc_mol_comp[:, "NaOH"].fix(1.05 * own.FEED["NaOH"])
@@ -101,15 +104,21 @@ def measure(name, reuse):
     solver = None if problem.problem_class == "NLP" else "tree"
     exact = ctg.Feedback(ctg.Controller(ctg.tree_model(problem), solver), noise)
     end = ctg.simulate(loop, plant=plant(), noise=0, **options).iloc[-1]
-    run, best = (ctg.simulate(own, plant=plant(), **options) for own in (loop, exact))
+    runs, best = (
+        [ctg.simulate(own, plant=plant(), seed=seed, **options) for seed in SEEDS]
+        for own in (loop, exact)
+    )
+    extra = [100 * (a["cost"].sum() / b["cost"].sum() - 1) for a, b in zip(runs, best)]
     return {
         "plant": name,
         "surrogate": cost_to_go.surrogate,
         "learning s": seconds,
         "mean error %": 100 * cost_to_go.validation.mean_error,
         "offset": max(abs(end[y] - end[f"{y} setpoint"]) / span for y, span in tracked.items()),
-        "extra cost %": 100 * (run["cost"].sum() / best["cost"].sum() - 1),
-        **times(loop, run),
+        "extra cost %": np.mean(extra),
+        "least": min(extra),
+        "most": max(extra),
+        **times(loop, runs[0]),
         **on_a_cortex(loop),
     }
 

@@ -19,7 +19,7 @@ _MOST_STEPS, _LEAST_STEPS = 24_000, 400  # of all loops together
 _HORIZONS, _LEAST_LOOPS = 16, 8  # that each loop lasts; and how many there are
 _WORK = 6e5  # steps times ParametricSolver.work
 _SHORTEST_STAY, _LONGEST_STAY = 1.0, 16.0  # horizons between two changes, on average
-_ANYWHERE = 1.5  # setpoints and biases that a change may take to the ends of their ranges
+_ANYWHERE = 1.5  # setpoints that a change may take to the ends of their ranges
 _SMALLEST_CHANGE = 0.05  # of the others' ranges
 _ESTIMATE_ERROR = 0.005  # of a range: the most by which a loop's estimates jump in a step
 
@@ -41,6 +41,7 @@ def along_loops(
     incoming = problem.stages[0].incoming
     is_set = np.array([s.is_data and s not in problem.loop.history for s in incoming])
     is_estimated = np.array([not s.is_data or s.series in problem.bias_names for s in incoming])
+    is_chosen = is_set & ~is_estimated  # unlike a bias, which is seldom large
     stays = problem.horizon * _log_uniform(rng, _SHORTEST_STAY, _LONGEST_STAY, count)
     jitter = _ESTIMATE_ERROR * rng.random((count, 1)) ** 2 * widths * is_estimated
     middle = np.where(is_set, (starts.lower + starts.upper) / 2, starts.own)
@@ -48,7 +49,9 @@ def along_loops(
     is_forecast = np.zeros(len(incoming), bool)
     for own in problem.loop.forecasts:
         is_forecast[len(problem.state_names) :][own.entries] = True
-    chances = np.where(is_forecast, 1.0, _ANYWHERE / max(np.sum(is_set & ~is_forecast), 1))
+    chances = np.where(
+        is_forecast, 1.0, is_chosen * _ANYWHERE / max(np.sum(is_chosen & ~is_forecast), 1)
+    )
 
     def draw() -> np.ndarray:
         """A few entries go anywhere. If all did, the inputs could seldom follow."""
