@@ -1,7 +1,7 @@
 """Choose one integrating bias for each output, such that the plant stays detectable.
 
-That takes independent columns in ``LinearPlant.lasting`` (Pannocchia and Rawlings, 2003). A level
-that integrates explains a constant error of its own sensor, so it never gets a bias there.
+That takes independent columns in ``LinearPlant.lasting``. A level that integrates explains a
+constant error of its own sensor, so it never gets a bias there.
 """
 
 from __future__ import annotations

@@ -58,9 +58,9 @@ def _information(plant: LinearPlant, wander: np.ndarray, noise: np.ndarray) -> n
 
 
 def steady_covariance(A: np.ndarray, C: np.ndarray, Q: np.ndarray, R: np.ndarray) -> np.ndarray:
-    """Of a Kalman filter's prediction, by doubling the number of steps (Anderson, 1978).
+    """Of a Kalman filter's prediction, by doubling the number of steps again and again.
 
-    SciPy's method refuses modes close to the unit circle, as those of the biases are.
+    That cannot fail at modes close to the unit circle, as those of the biases are.
     """
     A, G, P, one = A.T, C.T @ np.linalg.solve(R, C), Q, np.eye(len(A))
     for _ in range(_DOUBLINGS):

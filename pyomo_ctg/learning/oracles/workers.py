@@ -146,6 +146,7 @@ class Workers:
                 # A solver can take longer to send than to use, so at first each worker gets one.
                 copies = 0 if spec.build in self._parcels else self._processes or len(chunks)
                 yield from self._submit(spec, queries, chunks, copies)
+                # Any chunk that is left reached a worker without the solver.
                 yield from self._submit(spec, queries, chunks, len(chunks))
                 return
             except _losses() as error:
