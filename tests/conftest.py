@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 
@@ -7,6 +8,7 @@ from plants import small_problem
 
 import pyomo_ctg as ctg
 
+gc.set_threshold(50_000, 20, 20)  # Pyomo makes so many objects that collecting is slow
 os.environ.setdefault("MPLBACKEND", "Agg")
 settings.register_profile(
     "seeded",

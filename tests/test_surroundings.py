@@ -104,8 +104,8 @@ def test_progress_is_shown_to_people_only(problem):
         assert bool(stream.getvalue()) == is_shown
 
 
-@pytest.mark.parametrize("workers", [1, 2])
 @pytest.mark.slow
+@pytest.mark.parametrize("workers", [1, 2])
 def test_learning_needs_no_stderr(problem, workers):
     with contextlib.redirect_stderr(None), contextlib.redirect_stdout(None):
         assert learn(problem, budget=10, progress=True, workers=workers).training.labels == 10

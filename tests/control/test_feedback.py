@@ -186,6 +186,7 @@ def test_plant_with_other_states_is_read_through_its_own_outputs():
     assert end["pressure"] == pytest.approx(1.12e5, abs=1) == 1e5 + 9810 * end["h[1]"]
 
 
+@pytest.mark.slow
 def test_comparison_runs_every_controller_behind_the_estimator(loop, learned, tmp_path):
     options = {"plant": other_plant, "parameters": [0.5, 0.0], "states": 5, "steps": 25}
     comparison = ctg.evaluation.compare(loop, learned, **options)

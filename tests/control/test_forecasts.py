@@ -219,8 +219,8 @@ def test_samples_switch_hold_blocks_and_rest_at_the_ends_of_their_range():
         assert kind.mean() > 0.05
 
 
-@pytest.mark.filterwarnings("ignore:.*nominal MPC", "ignore:.*not provably convex")
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*nominal MPC", "ignore:.*not provably convex")
 def test_weight_that_is_switched_on_and_off():
     m = store(curvature=0)
     m.busy = pyo.Param(m.k, initialize=1.0, mutable=True)

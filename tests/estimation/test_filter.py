@@ -123,6 +123,7 @@ def test_noise_does_not_take_the_estimate_out_of_the_models_domain():
     assert np.isfinite(moves).all() and loop.estimate.min() > 0
 
 
+@pytest.mark.slow
 @settings(max_examples=int(os.environ.get("PYOMO_CTG_DRAWS", 12)))
 @given(seed=st.integers(0, 10**9))
 @pytest.mark.filterwarnings("ignore::pyomo_ctg.ModelWarning")

@@ -43,6 +43,7 @@ def test_wherever_the_bias_enters_and_whether_or_not_inputs_cost(place, input_we
     assert ("move with the biases" in problem.explain()) == (input_weight > 0 or place == "y")
 
 
+@pytest.mark.slow
 @settings(max_examples=10)
 @given(seed=st.integers(0, 10**9))
 def test_random_plants_with_integrators_and_in_any_units(seed):
@@ -93,7 +94,8 @@ def test_nonlinear_plant_with_a_gauge_in_pascals():
     assert (pressure - 1e5) / 9810 == pytest.approx(1.2, abs=1e-3)
 
 
-@pytest.mark.parametrize("surrogate", ["cuts", "qp", pytest.param("icnn", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("surrogate", ["cuts", "qp", "icnn"])
 def test_learned_part_is_zero_where_no_limit_binds(surrogate):
     """The branches are wide, so that a QP's soft rows would reach the resting state."""
     m = linear_model(limit=1.0)

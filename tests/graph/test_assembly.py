@@ -47,9 +47,9 @@ def test_both_forms_equal_the_extensive_form(seed):
     assert "in_pyomo" not in vars(tree)
 
 
+@pytest.mark.slow
 @settings(max_examples=int(os.environ.get("PYOMO_CTG_DRAWS", 25)))
 @given(seed=st.integers(0, 10**9), stop=st.integers(1, 3))
-@pytest.mark.slow
 def test_a_lookahead_reads_the_leaves_of_the_pyomo_tree(seed, stop):
     _, problem, arguments = drawn(seed)
     lookahead = Lookahead(problem.staged, 0, stop)

@@ -63,8 +63,8 @@ def test_an_lp_keeps_its_cuts_however_rough():
     assert (learned.surrogate, learned.training.candidates) == ("cuts", {})
 
 
-@pytest.mark.filterwarnings("error::pyomo_ctg.ModelWarning")
 @pytest.mark.slow
+@pytest.mark.filterwarnings("error::pyomo_ctg.ModelWarning")
 def test_many_states_get_the_qp_from_the_same_labels(masses, no_tensorflow):
     learned = learn(masses, "auto", budget=150, validation=30)
     assert (learned.surrogate, list(learned.training.candidates)) == ("qp", ["cuts", "qp"])

@@ -85,8 +85,8 @@ def test_tolerance_or_budget_stops_it_and_training_goes_on(problem, tmp_path):
         learn(small_problem(cart(input_weight=1)), start_from=brief)
 
 
-@pytest.mark.parametrize("surrogate", ["cuts", ctg.Network((8,), iterations=300)])
 @pytest.mark.slow
+@pytest.mark.parametrize("surrogate", ["cuts", ctg.Network((8,), iterations=300)])
 def test_the_seed_fixes_the_result(problem, surrogate):
     points = 2 * states(problem, 30)
     a, b, c = (learn(problem, surrogate, seed, budget=100)(points) for seed in (1, 1, 2))
@@ -164,6 +164,7 @@ def test_rough_cuts_get_more_labels_by_default(monkeypatch):
     assert all(more(x) <= tail.solve(x).cost * (1 + 1e-6) for x in points[:20])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "surrogate",
     [
@@ -175,7 +176,6 @@ def test_rough_cuts_get_more_labels_by_default(monkeypatch):
     ],
     ids=["interpolation", "paper", "softplus", "maxout", "deep"],
 )
-@pytest.mark.slow
 def test_grid_with_each_fitted_surrogate(surrogate):
     m = cart()
     for u in m.u.values():

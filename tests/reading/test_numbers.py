@@ -17,11 +17,11 @@ def with_idle_limits(limit, kind):
     return m
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The tail is not provably convex")
 @pytest.mark.parametrize("penalty", [1e4, None])
 @pytest.mark.parametrize("kind", ["QP", "QCQP", "NLP"])
 @pytest.mark.parametrize("limit", [1e8, 1e12, 1e20, 1e30])
-@pytest.mark.slow
 def test_idle_limits_change_no_move(limit, kind, penalty):
     plain, idle = (
         read(with_idle_limits(size, kind), region=(-1, 1), penalty=penalty)

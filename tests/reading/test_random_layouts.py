@@ -48,9 +48,9 @@ def declare(m, name, size, layout):
     return [variable], lambda t: [variable[indices[layout](t, i)] for i in range(size)]
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(style=STYLES, seed=st.integers(0, 10**6))
-@pytest.mark.slow
 def test_tree_equals_matrix_formulation(style, seed):
     rng = np.random.default_rng(seed)
     n, k, horizon, count = (int(rng.integers(1, top)) for top in (4, 3, 5, 4))

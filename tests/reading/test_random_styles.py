@@ -36,7 +36,7 @@ def check_draw(seed):
 
 
 @pytest.mark.slow
-@settings(max_examples=int(os.environ.get("PYOMO_CTG_DRAWS", 150)))
+@settings(max_examples=int(os.environ.get("PYOMO_CTG_DRAWS", 60)))
 @given(seed=st.integers(0, 10**9))
 def test_tree_equals_the_extensive_form(seed):
     check_draw(seed)

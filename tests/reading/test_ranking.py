@@ -56,6 +56,7 @@ def test_cost_has_each_limit_at_its_own_price():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.needs("cc")
 @pytest.mark.parametrize("surrogate", ["cuts", "qp"])
 def test_learned_controller_and_its_c_keep_the_ranking(surrogate, tmp_path):

@@ -286,9 +286,9 @@ STYLES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("penalty", [1e4, None])
 @pytest.mark.parametrize("style", STYLES)
-@pytest.mark.slow
 def test_tree_and_one_step_give_the_move_of_a_direct_solve(style, penalty):
     m = style()
     before, direct = picture(m), solved_directly(m)

@@ -50,6 +50,7 @@ def self_test(folder, **options):
     return subprocess.run([program], capture_output=True, text=True)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*has left the range")
 def test_c_follows_python_through_lost_readings_manual_and_a_refused_call(loop, tmp_path):
     calls = np.random.default_rng(1).normal(0.0, 0.03, (300, 4))
@@ -75,6 +76,7 @@ def test_c_follows_python_through_lost_readings_manual_and_a_refused_call(loop, 
         assert row == pytest.approx([0, *move, *rest], abs=1e-6, nan_ok=True)
 
 
+@pytest.mark.slow
 def test_self_test_passes_and_notices_a_spoilt_filter(loop, tmp_path):
     ctg.export_c(loop, tmp_path)
     assert "NAN" in (tmp_path / "test" / "feedback_test.c").read_text()

@@ -49,9 +49,9 @@ def test_random_problems_have_the_same_optimum(features, seed):
     assert passes_its_self_test(machine, points, moves, ["-O2"])
 
 
+@pytest.mark.slow
 @pytest.mark.needs("cc")
 @pytest.mark.parametrize("kind", ["smooth", "kinked"])
-@pytest.mark.slow
 def test_the_search_over_many_cuts_has_the_same_optimum(kind):
     machine, points, moves = solved_cases(large_table(kind, 3, 0), 0)
     assert len(points) == 200 and passes_its_self_test(machine, points, moves, SANITIZED)

@@ -11,8 +11,8 @@ from pyomo_ctg.learning.oracles.checkpoint import Checkpoint
 from pyomo_ctg.solvers.pyomo_route.solver import PyomoSolver
 
 
-@pytest.mark.filterwarnings("ignore:.*changes over the horizon")
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*changes over the horizon")
 def test_stock_problem_of_sddp_jl():
     m = pyo.ConcreteModel()
     m.t, steps = pyo.RangeSet(0, 5), range(5)
@@ -64,8 +64,8 @@ def test_capacity_expansion_of_sddp_jl():
     assert short(problem, learned).solve(np.zeros(4)).cost == pytest.approx(406712.49, abs=0.1)
 
 
-@pytest.mark.parametrize("surrogate", ["cuts", "icnn"])
 @pytest.mark.slow
+@pytest.mark.parametrize("surrogate", ["cuts", "icnn"])
 def test_bounds_bracket_the_tree_and_the_moves_agree(problem, surrogate):
     learned, tree = learn(problem, surrogate, method="recursive", budget=None), full(problem)
     optimum, bounds, controller = (

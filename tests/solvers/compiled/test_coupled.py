@@ -57,9 +57,9 @@ def test_scipy_stands_in_for_the_duals_and_their_derivative(seed, monkeypatch):
     assert compiled[1].any() and duals_and_changes() == pytest.approx(compiled, abs=1e-6)
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(SEEDS)
-@pytest.mark.slow
 def test_step_is_that_of_a_general_solver(seed):
     problem, qp = small_problem(), random_qp(np.random.default_rng(seed), 2)
     model = ctg.one_step_model(problem, ctg.CostToGo(qp, Quadratic(np.eye(2))))

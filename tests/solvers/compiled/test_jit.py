@@ -103,8 +103,8 @@ def notices(script, problem, cuts, folder):
     return done.stderr.count("ModelWarning: General solvers")
 
 
-@pytest.mark.parametrize("fault", FAULTS)
 @pytest.mark.slow
+@pytest.mark.parametrize("fault", FAULTS)
 def test_general_solvers_take_over_with_one_notice(fault, problem, cuts, tmp_path):
     assert notices(FAULTS[fault] + CONTROLS, problem, cuts, tmp_path) == (fault != "turned off")
 

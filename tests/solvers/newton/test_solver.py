@@ -189,8 +189,8 @@ def test_terminal_cost_alone_as_the_tail():
     assert move == pytest.approx([solved_directly(m).u[0].value], abs=1e-6)
 
 
-@pytest.mark.parametrize("solver", [None, "pounce"])
 @pytest.mark.slow
+@pytest.mark.parametrize("solver", [None, "pounce"])
 def test_default_penalty_costs_no_accuracy_on_the_reactor(solver):
     x, last = [0.8, 0.5, 134.14, 130.0], [20.0, -2000.0]
     hard, soft = (

@@ -23,9 +23,16 @@ IPOPTS = {
 }
 
 
+@pytest.fixture
+def labels_alone(monkeypatch):
+    """Judging the fit would take most of the solves, and these tests do not look at it."""
+    monkeypatch.setattr("pyomo_ctg.learning.validation.validator._MONITORED_IF_SLOW", 0)
+
+
 @pytest.mark.slow
 @pytest.mark.needs("ipopt")
 @pytest.mark.parametrize("form", IPOPTS)
+@pytest.mark.usefixtures("labels_alone")
 def test_every_form_of_ipopt_gives_the_same(form):
     problem, solver = tank_problem(), IPOPTS[form]()
     points = np.linspace(0.4, 3.6, 5)[:, None]  # the last is past a limit
@@ -53,8 +60,9 @@ def test_options_on_a_solver_object_are_kept_and_not_added_to(form):
     assert dict(options) == {"max_iter": 1}
 
 
-@pytest.mark.needs("ipopt")
 @pytest.mark.slow
+@pytest.mark.needs("ipopt")
+@pytest.mark.usefixtures("labels_alone")
 def test_labels_through_pyomo_stay_off_the_plateau():
     problem = cstr_problem(sampled_cstr())
     points = states(problem, 24)
@@ -96,8 +104,8 @@ def test_linear_and_integer_solvers(solver):
     assert full(inventory(whole=True), solver=solver)([1.5]) == pytest.approx([4])
 
 
-@pytest.mark.needs("ipopt", "cc")
 @pytest.mark.slow
+@pytest.mark.needs("ipopt", "cc")
 def test_external_function_keeps_the_pyomo_route_and_says_why(tmp_path):
     library = tmp_path / "root.so"
     command = [shutil.which("cc"), "-shared", "-fPIC", "-o", library, DATA / "root.c", "-lm"]

@@ -51,8 +51,8 @@ def test_the_move_by_hand():
     assert controller.batch([[1.0], [-0.5], [4.0]])[:, 0] == pytest.approx([GAIN, -GAIN / 2, -1])
 
 
-@pytest.mark.parametrize("name", ["tanks", "masses"])
 @pytest.mark.slow
+@pytest.mark.parametrize("name", ["tanks", "masses"])
 def test_shipped_plants_against_their_reference_moves(name):
     controller, rows = structured(ctg.cases.CASES[name]()), references(name)
     for row in rows[:30]:
