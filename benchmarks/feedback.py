@@ -35,7 +35,7 @@ def two_reactors():
     """The setpoints change twice, and then the feed becomes a kelvin warmer."""
     own = example("two_reactors")
     problem, spans = own.build_problem(), np.array([own.SPANS[name] for name in own.SENSORS])
-    first = problem.staged.start()[12:24]
+    first = problem.staged.start()[12:18]
     changes = np.array([[0] * 6, [0.1] * 6, [-0.1, 0.15, 0, 0.1, -0.1, 0]]) * spans
 
     def plant():
@@ -43,7 +43,7 @@ def two_reactors():
         return lambda x, u: own.plant(x, u, warmer=float(next(steps) >= 450))
 
     def parameters(step, _):
-        return first + np.pad(changes[min(step // 150, 2)], (0, 6))
+        return first + changes[min(step // 150, 2)]
 
     tracked = dict(zip(own.SENSORS, 2 * spans))
     return problem, plant, {"steps": 900, "parameters": parameters}, 0.01 * spans, tracked

@@ -39,6 +39,18 @@ def argument_rows(
     return np.ascontiguousarray(np.hstack([x, np.broadcast_to(p, (len(x), len(names)))]))
 
 
+def refuse_a_column_or_a_row(parameters: NamedValues | None, states: int) -> None:
+    """For a problem with one parameter besides its biases, whose flat list could be either."""
+    is_flat = isinstance(parameters, list | tuple | np.ndarray) and all(
+        map(np.isscalar, parameters)
+    )
+    if is_flat and np.size(np.array(parameters)) == states:
+        raise ValueError(
+            f"The {states} parameters could be one for each state, or one set with its biases. "
+            "Give a row for each state, or give them by name."
+        )
+
+
 def _parameters(reader: Parameters, given: NamedValues, count: int) -> np.ndarray:
     """What one call would take serves every state. Anything else has a row for each."""
     names = reader.names

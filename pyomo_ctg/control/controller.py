@@ -11,7 +11,7 @@ import numpy as np
 from pyomo.core.base.block import BlockData
 
 from pyomo_ctg.blocks.models import Origin, origin_of
-from pyomo_ctg.control.batch import argument_rows
+from pyomo_ctg.control.batch import argument_rows, refuse_a_column_or_a_row
 from pyomo_ctg.control.named_data import as_vector, holds_any
 from pyomo_ctg.control.parameters import Parameters
 from pyomo_ctg.control.structured import structured_solver
@@ -287,9 +287,10 @@ class Controller:
         array([[0.1],
                [0.2]])
         """
-        given = argument_rows(
-            self._staged.state_names, self._reader(parameters), states, parameters
-        )
+        reader = self._reader(parameters)
+        given = argument_rows(self._staged.state_names, reader, states, parameters)
+        if reader is self._with_biases and len(self._parameters.names) == 1:
+            refuse_a_column_or_a_row(parameters, len(given))
         arguments = np.pad(given, ((0, 0), (0, len(self._names) - given.shape[1])))
         moves = np.empty((len(arguments), self._move_count))
         statuses = self._solver.step_many(arguments, moves)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import bisect
+import contextlib
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
@@ -11,6 +12,7 @@ import numpy as np
 from pyomo_ctg.control.memory import Memory
 from pyomo_ctg.control.pairing import Pairing
 from pyomo_ctg.control.parameters import Parameters
+from pyomo_ctg.control.partial_data import PartialParameters
 from pyomo_ctg.errors import listing, warn
 from pyomo_ctg.multistage.model import StagedModel
 from pyomo_ctg.multistage.stage import Symbol
@@ -33,7 +35,8 @@ class Feed:
     """Forecasts roll on, earlier values move back, and the rest stays, unless a schedule sets all.
 
     The plant gets the controller's value of a parameter that both have. Any other is its own, or
-    is given by name.
+    is given by name. For a Feedback, ``settings`` names those that it does not keep itself, and
+    whatever its call would take is enough.
     """
 
     def __init__(
@@ -43,6 +46,7 @@ class Feed:
         pairing: Pairing,
         given: NamedValues | TimeSeriesData | Schedule | None,
         steps: int,
+        settings: Sequence[str] | None = None,
     ) -> None:
         self._own, self._plant = Parameters.of(own), Parameters.of(plant)
         self._pairing, self._given = pairing, given
@@ -53,7 +57,9 @@ class Feed:
         first, theirs = _in_model(self._own, own), _in_model(self._plant, plant)
         first |= {s: theirs[n] for n, s in self._sources.items() if len(theirs[n]) == len(first[s])}
         self._windows = Windows({name: values[None] for name, values in first.items()})
+        self._settings = None if settings is None else _Settings(self._own, settings, first)
         if given is not None and not self._is_scheduled:
+            given = self._completed(given, first)
             self._windows = self._reader(given).windows(given, steps)
             if self._windows.times is not None:
                 self.times = self._windows.times
@@ -68,7 +74,7 @@ class Feed:
         parts = self._own.split(self._memory.parameters())
         theirs = self._plant.split(self.plant_memory.parameters())
         if self._is_scheduled:
-            given = self._scheduled(step, moves)
+            given = self._completed(self._scheduled(step, moves), parts)
             reader = self._reader(given)
             parts = reader.split(reader.vector(given))
         else:
@@ -89,6 +95,9 @@ class Feed:
                     found[name] = offset + reader.current(name)
                 offset += len(entries)
         return found
+
+    def _completed(self, given: NamedValues, parts: Parts) -> NamedValues:
+        return given if self._settings is None else self._settings.completed(given, parts)
 
     def _reader(self, given: NamedValues) -> Parameters:
         """Also for those of the plant's own parameters that are named."""
@@ -146,6 +155,28 @@ class Feed:
                 f"The forecast {listing(still)} is no longer than the horizon, so it stands still: "
                 "every step sees the same values. Pass a longer series, by name, as parameters=."
             )
+
+
+class _Settings:
+    def __init__(self, reader: Parameters, names: Sequence[str], first: Parts) -> None:
+        self._reader, self._partial = reader, PartialParameters(reader, names)
+        self._is_set = np.isin(reader.names, names)
+        self._values = _joined(reader, first)[self._is_set]
+
+    def completed(self, given: NamedValues, parts: Parts) -> NamedValues:
+        """With the earlier values that ``parts`` has now. Other forms are left to the reader."""
+        whole = _joined(self._reader, parts)
+        if not self._reader.forecasts:
+            with contextlib.suppress(ValueError):
+                self._partial.update(self._values, given)
+                whole[self._is_set] = self._values
+                return whole
+        if isinstance(given, Mapping):
+            kept = {
+                n: v for n, v, is_set in zip(self._reader.names, whole, self._is_set) if not is_set
+            }
+            return {n: v for n, v in kept.items() if not find_names(list(given), [n])} | dict(given)
+        return given
 
 
 def _sources(own: Parameters, plant: Parameters, *, is_renamed: bool) -> dict[str, str]:

@@ -28,7 +28,8 @@ def holds_any(values: object, names: Sequence[str], length: int) -> bool:
     if is_labelled(values):
         labels = [exact_name(label) for label in values.keys()]  # noqa: SIM118  # also a Series
         return not set(labels).isdisjoint(names) or labels == [*map(str, range(length))]
-    if not isinstance(values, list | tuple | np.ndarray) or not np.size(values[:1]):
+    values = np.atleast_1d(values) if isinstance(values, np.ndarray) else values
+    if not isinstance(values, list | tuple | np.ndarray) or not len(values):
         return False
     is_table = all(is_labelled(row) or np.ndim(row) for row in values[:2])
     return holds_any(values[0], names, length) if is_table else len(values) == length

@@ -26,10 +26,6 @@ if TYPE_CHECKING:
     from pyomo.contrib.mpc import TimeSeriesData
 
 
-class NoPlanError(ModelError):
-    """The plant leaves a state open that the controller does not plan."""
-
-
 def simulate(
     controller: Controller | Feedback | Callable[..., NamedValues],
     start: NamedValues | None = None,
@@ -62,7 +58,7 @@ def simulate(
         moves on with the loop, and the others stay. For a :class:`Forecast`, give a series that is
         longer than the horizon, in a dict or as a column of a table: it is rolled through, by its
         own times if it has any. To set them all at every step, pass TimeSeriesData or a function
-        ``parameters(step, earlier_moves)``.
+        ``parameters(step, earlier_moves)``. For a Feedback, those that its call takes are enough.
     seed
         The same seed draws the same branches and the same noise, whatever the controller.
     noise
@@ -108,13 +104,14 @@ def simulate(
     staged, is_loop = problem.staged, isinstance(controller, Feedback)
     if noise is not None and not is_loop:
         raise ModelError("A Controller sees the true state. For noise, pass Feedback(controller).")
-    pairing, sensing = Pairing(own.staged, staged, by_outputs=is_loop), None
+    pairing, sensing, settings = Pairing(own.staged, staged, by_outputs=is_loop), None, None
     if isinstance(controller, Feedback):
         sensing = Sensing(controller, staged, pairing, noise, seed)
+        settings = controller.parameter_names
     model, x = Plant(staged), pairing.start(start)
     draws = np.random.default_rng(seed).random(whole_number(steps, "steps", 1, MOST_POINTS))
     branches = np.searchsorted(np.cumsum(model.weights)[:-1], draws, side="right")
-    feed = Feed(own.staged, staged, pairing, parameters, steps)
+    feed = Feed(own.staged, staged, pairing, parameters, steps, settings)
     shown = feed.columns()
     if steps > 1:
         warn_of_what_stands_still(staged.loop, "simulate")
@@ -178,7 +175,7 @@ def _planned(
     if not model.open:
         return np.zeros(0)
     if len(step.successors) != len(model.weights) or not set(model.open) <= set(pairing.measured):
-        raise NoPlanError(
+        raise ModelError(
             f"{listing(plant.state_names[i] for i in model.open)} is chosen after the "
             "outcome, for which this controller has no plan. Use one for the plant's Problem."
         )

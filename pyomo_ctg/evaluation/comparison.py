@@ -15,7 +15,7 @@ from pyomo_ctg.blocks.models import one_step_model, tree_model
 from pyomo_ctg.control.controller import Controller
 from pyomo_ctg.control.feed import Schedule
 from pyomo_ctg.control.feedback import Feedback
-from pyomo_ctg.control.simulation import NoPlanError, simulate
+from pyomo_ctg.control.simulation import simulate
 from pyomo_ctg.cost_to_go import CostToGo
 from pyomo_ctg.errors import MOST_POINTS, ModelError, SolveError, whole_number
 from pyomo_ctg.evaluation.baselines import quadratic_alone
@@ -230,8 +230,12 @@ def compare(
         origins = [None]  # the plant's own
     keys = {name: FULL if name == STRUCTURED else name for name in controllers}
     drivers = {keys[n]: own if loop is None else loop.around(own) for n, own in controllers.items()}
+    has_options = any(option is not None for option in (plant, parameters, noise))
     plant = problem if plant is None else plant
     run = functools.partial(simulate, steps=steps, plant=plant, parameters=parameters, noise=noise)
+    if has_options:  # a fault in one of them must not pass for loops that fail
+        with contextlib.suppress(SolveError):
+            run(drivers[SHORT], origins[0])
     runs = [
         _closed_loops(drivers, functools.partial(run, start=start, seed=seed + i))
         for i, start in enumerate(origins)
@@ -285,7 +289,7 @@ def _closed_loops(
     loops = {}
     for name, driver in drivers.items():
         # A loop that fails is counted as that. Without a longer series, a forecast must stand.
-        with contextlib.suppress(SolveError, NoPlanError), warnings.catch_warnings():
+        with contextlib.suppress(SolveError, ModelError), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The forecast .* stands still")
             loops[name] = run(driver)
     return loops

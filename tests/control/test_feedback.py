@@ -199,3 +199,20 @@ def test_comparison_runs_every_controller_behind_the_estimator(loop, learned, tm
     assert lines["setpoint"] == pytest.approx(0.5) and {"estimate", "reading"} < set(lines)
     ctg.evaluation.write_report(comparison, tmp_path / "report.html")
     assert "through the same estimator" in (tmp_path / "report.html").read_text()
+
+
+def test_simulation_takes_the_parameters_that_a_call_takes(loop):
+    def run(parameters):
+        table = ctg.simulate(loop, steps=6, parameters=parameters)
+        return table[["target[0]", "last[0]", "u[0]", "cost"]].to_numpy().tolist()
+
+    expected = run([0.4, 0.0])
+    for given in [0.4], {"target": 0.4}, lambda step, _: {} if step else {"target[0]": 0.4}:
+        assert run(given) == expected
+    with pytest.raises(ValueError, match="no value for 'target"):
+        run({"targt[0]": 0.4})
+
+
+def test_comparison_refuses_parameters_that_no_loop_could_take(loop, learned):
+    with pytest.raises(ValueError, match="no value for 'target"):
+        ctg.evaluation.compare(loop, learned, states=1, parameters={"targt[0]": 0.4})

@@ -134,3 +134,12 @@ def test_plan_that_always_expects_a_change_is_warned_of():
     m = linear_model()
     with pytest.warns(ctg.ModelWarning, match="Beyond the robust horizon 'd' takes its value"):
         linear_problem(m, uncertainty=ctg.Uncertainty([m.d], [0, 0.4]))
+
+
+def test_batch_refuses_a_list_that_could_be_a_column_or_hold_a_bias():
+    m = linear_model()
+    controller = full(linear_problem(m, parameters=[m.target], parameter_region=(-1, 1)))
+    with pytest.raises(ValueError, match="one for each state, or one set with its biases"):
+        controller.batch(np.zeros((2, 2)), [0.1, 0.2])
+    moves = controller.batch(np.zeros((3, 2)), [0.1, 0.2, 0.3])
+    assert moves[2] == pytest.approx(controller([0, 0], 0.3))
