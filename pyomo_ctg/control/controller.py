@@ -197,6 +197,7 @@ class Controller:
 
     def _bind(self) -> None:
         self._step, self._parameters = self._solver.step, Parameters.of(self._staged)
+        self._no_biases = np.zeros(len(self._staged.bias_names))
         self._with_biases = Parameters.of(self._staged, with_biases=True)
         self._lock = threading.Lock()  # for all but the compiled step, which needs none
 
@@ -309,9 +310,12 @@ class Controller:
                 joined = np.array(x) if p is None else np.concatenate((x, p))  # type: ignore[arg-type]
             except ValueError:
                 return self._arguments(x, p)
-            is_whole = joined.shape == (len(self._names),) and len(x) == self._state_count  # type: ignore[arg-type]
-            if is_whole and joined.dtype.kind in "fi":
-                return joined.astype(_FLOAT, copy=False)
+            is_sound = joined.ndim == 1 and len(x) == self._state_count  # type: ignore[arg-type]
+            if is_sound and joined.dtype.kind in "fi":
+                if len(joined) == len(self._names):
+                    return joined.astype(_FLOAT, copy=False)
+                if len(joined) + len(self._no_biases) == len(self._names):
+                    return np.concatenate((joined, self._no_biases))
         return self._arguments(x, p)
 
     def _arguments(self, x: NamedValues, p: NamedValues | None) -> np.ndarray:
