@@ -95,12 +95,12 @@ def test_nonlinear_plant_with_a_gauge_in_pascals():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("surrogate", ["cuts", "qp", "icnn"])
-def test_learned_part_is_zero_where_no_limit_binds(surrogate):
+@pytest.mark.parametrize("surrogate, budget", [("cuts", 600), ("qp", 600), ("icnn", None)])
+def test_learned_part_is_zero_where_no_limit_binds(surrogate, budget):
     """The branches are wide, so that a QP's soft rows would reach the resting state."""
     m = linear_model(limit=1.0)
     problem = linear_problem(m, uncertainty=ctg.Uncertainty([m.d], [-1, 1]), robust_horizon=3)
-    learned = learn(problem, surrogate, budget=600, validation=200)
+    learned = learn(problem, surrogate, budget=budget, validation=200)
     controller = short(problem, learned)
     for target in -0.4, 0.1, 0.5:
         loop = ctg.Feedback(controller, 0.01)
