@@ -11,17 +11,19 @@ if TYPE_CHECKING:
     from pyomo_ctg.blocks.idaes import idaes_surrogate
     from pyomo_ctg.blocks.models import one_step_model, tree_model
     from pyomo_ctg.blocks.tree import ScenarioTree
-    from pyomo_ctg.control.controller import Controller, Step
+    from pyomo_ctg.control.controller import Controller
     from pyomo_ctg.control.export import export_c
     from pyomo_ctg.control.feedback import Feedback
     from pyomo_ctg.control.named_data import to_scalar_data, to_time_series
     from pyomo_ctg.control.simulation import simulate
+    from pyomo_ctg.control.step import Step
     from pyomo_ctg.cost_to_go import CostToGo, from_keras, load, to_keras
     from pyomo_ctg.errors import InfeasibleError, ModelError, ModelWarning, SolveError
     from pyomo_ctg.learning.fit.network.shape import Network
     from pyomo_ctg.learning.fit.table import fit_table
     from pyomo_ctg.learning.learn import learn
     from pyomo_ctg.learning.sampling import Grid
+    from pyomo_ctg.multistage.cvar import CVaR
     from pyomo_ctg.multistage.worst_case import WorstCase
     from pyomo_ctg.reading.forecast import Forecast
     from pyomo_ctg.reading.problem import Problem
@@ -29,6 +31,7 @@ if TYPE_CHECKING:
 
 __version__ = "0.3.0.dev0"
 __all__ = [
+    "CVaR",
     "Controller",
     "ConvexCostToGo",
     "CostToGo",
@@ -66,7 +69,8 @@ _HOMES = {
     "blocks.idaes": ("idaes_surrogate",),
     "blocks.models": ("one_step_model", "tree_model"),
     "blocks.tree": ("ScenarioTree",),
-    "control.controller": ("Controller", "Step"),
+    "control.controller": ("Controller",),
+    "control.step": ("Step",),
     "control.export": ("export_c",),
     "control.feedback": ("Feedback",),
     "control.named_data": ("to_scalar_data", "to_time_series"),
@@ -77,6 +81,7 @@ _HOMES = {
     "learning.fit.network.shape": ("Network",),
     "learning.sampling": ("Grid",),
     "learning.fit.table": ("fit_table",),
+    "multistage.cvar": ("CVaR",),
     "multistage.worst_case": ("WorstCase",),
     "reading.forecast": ("Forecast",),
     "reading.problem": ("Problem",),

@@ -35,7 +35,8 @@ class CostToGo:
 
     It is always a cost to minimise, also for a model that maximises, and is infinite where the
     tail's hard constraints are known not to hold. Get one from :func:`learn`, :func:`load`,
-    :func:`fit_table` or :func:`from_keras`, and print it for a summary.
+    :func:`fit_table` or :func:`from_keras`, and print it for a summary. From the recursive method it
+    also holds what follows each later step, for a controller that is called with ``step``.
 
     Attributes
     ----------
@@ -126,7 +127,8 @@ class CostToGo:
 
     @_function.setter
     def _function(self, function: Approximation) -> None:
-        self._contents = dataclasses.replace(self._contents, approximation=function)
+        # The later steps were learned for the function as it was.
+        self._contents = dataclasses.replace(self._contents, approximation=function, later=())
 
     @property
     def quadratic(self) -> Quadratic:
@@ -140,14 +142,18 @@ class CostToGo:
 
     @property
     def penalty(self) -> float:
-        """The cost per unit of violation in the tail. It may be changed after training."""
+        """The cost per unit of violation in the tail. It may be changed after training.
+
+        That drops the cost-to-go of every later step, which was learned for the old one.
+        """
         return self._function.penalty
 
     @penalty.setter
     def penalty(self, penalty: float) -> None:
         if not isinstance(penalty, Real) or not 0 <= float(penalty) < np.inf:
             raise ModelError(f"penalty must be a finite number, zero or more, not {penalty!r}.")
-        self._function = dataclasses.replace(self._function, penalty=float(penalty))
+        if float(penalty) != self.penalty:
+            self._function = dataclasses.replace(self._function, penalty=float(penalty))
 
     @property
     def surrogate(self) -> str:
@@ -157,7 +163,7 @@ class CostToGo:
     @property
     def is_lower_bound(self) -> bool:
         """Whether the true cost-to-go is nowhere below this one, to the solver's accuracy."""
-        return self._function.is_lower_bound
+        return self._contents.is_lower_bound
 
     def __call__(self, x: NamedValues) -> float | np.ndarray:
         """The whole cost-to-go.

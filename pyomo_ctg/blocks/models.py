@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
+import dataclasses
+import functools
+from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
 
@@ -13,9 +16,11 @@ from pyomo_ctg.blocks.cost_to_go import ConvexCostToGo
 from pyomo_ctg.blocks.tree import ScenarioTree
 from pyomo_ctg.cost_to_go import CostToGo, default_names
 from pyomo_ctg.errors import ModelError, whole_number
+from pyomo_ctg.multistage.expressions import extent
 from pyomo_ctg.multistage.fingerprint import changes, fingerprint
 from pyomo_ctg.multistage.model import StagedModel
 from pyomo_ctg.multistage.stage import Path
+from pyomo_ctg.multistage.steps import from_step
 from pyomo_ctg.multistage.tree import MAX_NODES, Node, NodeState, grow_tree
 from pyomo_ctg.naming import find_names
 from pyomo_ctg.reading.problem import Problem, stages_of
@@ -26,19 +31,33 @@ from pyomo_ctg.types import Expression, SetMember
 _ORIGIN = "_origin"  # an attribute that no component of the user's is likely to be called
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False)
 class Origin:
     """What a model was made from."""
 
     problem: Problem
     staged: StagedModel
     tail: Contents | None
+    step: int = 0
+    outline: int = 0  # of the model as it was built
+
+    @functools.cached_property
+    def current(self) -> StagedModel:
+        """From its step on."""
+        return from_step(self.staged, self.step)
+
+    @property
+    def function(self) -> Approximation | None:
+        """What follows its exact steps. The last step of a horizon needs nothing."""
+        if self.tail is None or self.step > len(self.tail.later):
+            return None
+        return self.tail.later[self.step - 1] if self.step else self.tail.approximation
 
     def __deepcopy__(self, memo: dict) -> Origin:
         return self  # it holds no part of the model, so a clone can share it
 
 
-def tree_model(problem: Problem, *, max_nodes: int = MAX_NODES) -> pyo.ConcreteModel:
+def tree_model(problem: Problem, *, max_nodes: int = MAX_NODES, step: int = 0) -> pyo.ConcreteModel:
     """Write the whole scenario tree as a Pyomo model.
 
     Parameters
@@ -47,6 +66,8 @@ def tree_model(problem: Problem, *, max_nodes: int = MAX_NODES) -> pyo.ConcreteM
         The model with its uncertainty.
     max_nodes
         The largest tree to build. It may have twenty times as many variables.
+    step
+        The one at which it begins. It runs to the horizon's end, or for one lap if that repeats.
 
     Returns
     -------
@@ -64,10 +85,8 @@ def tree_model(problem: Problem, *, max_nodes: int = MAX_NODES) -> pyo.ConcreteM
     >>> len(ctg.tree_model(problem).tree.leaves)
     16
     """
-    staged, model = stages_of(problem), pyo.ConcreteModel()
-    model.tree = ScenarioTree()
-    _add_objective(model, grow_tree(model.tree, staged, max_nodes=max_nodes), staged.sense)
-    return _finished(model, Origin(problem, staged, None))
+    origin = Origin(problem, stages_of(problem), None)
+    return built(at_step(origin, step), max_nodes)
 
 
 def one_step_model(
@@ -77,6 +96,7 @@ def one_step_model(
     *,
     check: bool = True,
     form: str = "epigraph",
+    step: int = 0,
 ) -> pyo.ConcreteModel:
     """Write the first step as a Pyomo model, with a cost-to-go in place of the rest.
 
@@ -92,6 +112,9 @@ def one_step_model(
         False accepts a cost-to-go that was learned for another tail.
     form
         "epigraph" or "expression", as in :meth:`ConvexCostToGo.build`.
+    step
+        The step of the horizon to write, if the cost-to-go is from the recursive method. A
+        :class:`Controller` for the first writes the others itself.
 
     Returns
     -------
@@ -120,9 +143,52 @@ def one_step_model(
         if check
         else staged.taking(len(cost_to_go.names), steps)
     )
+    origin = at_step(Origin(problem, staged, cost_to_go.contents), step)
+    if origin.step:
+        return built(origin)
     model, cost = _with_tails(staged, 0, steps, lambda b, x: b.build(cost_to_go, x, form=form))
     _add_objective(model, cost, staged.sense)
-    return _finished(model, Origin(problem, staged, cost_to_go.contents))
+    return _finished(model, origin)
+
+
+def at_step(origin: Origin, step: int) -> Origin:
+    """The same from another step. A cycle counts on through its laps."""
+    staged = origin.staged
+    if staged.repeat is None:
+        step = whole_number(step, "step", 0, staged.horizon - 1)
+    else:
+        step = whole_number(step, "step", 0) % staged.horizon
+    if step and not has_every_step(origin):
+        raise ModelError(
+            f"The cost-to-go is for the first step alone, so it has none for step={step}. Learn "
+            'it with method="recursive" and steps=1, and change neither its penalty nor its '
+            "quadratic."
+        )
+    return dataclasses.replace(origin, step=step)
+
+
+def has_every_step(origin: Origin) -> bool:
+    staged, tail = origin.staged, origin.tail
+    return tail is None or len(tail.later) >= staged.horizon - 1 - (staged.repeat is None)
+
+
+def built(origin: Origin, max_nodes: int = MAX_NODES) -> pyo.ConcreteModel:
+    """With what follows its step, or else as a whole tree."""
+    staged, function = origin.current, origin.function
+    if function is None:
+        model = pyo.ConcreteModel()
+        model.tree = ScenarioTree()
+        cost = grow_tree(model.tree, staged, max_nodes=max_nodes)
+    else:
+        if function.size != len(staged.stages[1].arguments):
+            raise ModelError(
+                f"The cost-to-go of step {origin.step} takes other arguments. Learn it again."
+            )
+        model, cost = _with_tails(
+            staged, 0, 1, lambda b, x: b.attach(function, x, "epigraph", None)
+        )
+    _add_objective(model, cost, staged.sense)
+    return _finished(model, origin)
 
 
 def with_tail(
@@ -185,7 +251,9 @@ def matching(
 
 def _differences(staged: StagedModel, cost_to_go: CostToGo, exactly: bool) -> list[str]:
     learned, current = cost_to_go.training.fingerprint, fingerprint(staged, cost_to_go.steps)
-    if cost_to_go.penalty == staged.penalty and not exactly:
+    # The share of each cut that is due to the penalty is known only for a finite mean.
+    is_plain = staged.risk.is_neutral and staged.repeat is None
+    if cost_to_go.penalty == staged.penalty and is_plain and not exactly:
         current["the penalty"] = learned.get("the penalty", "")
     changed, names = changes(learned, current), staged.argument_names(cost_to_go.steps)
     if cost_to_go.names != names:
@@ -210,9 +278,25 @@ def _add_objective(model: pyo.ConcreteModel, cost: Expression, sense: int) -> No
 
 
 def _finished(model: pyo.ConcreteModel, origin: Origin) -> pyo.ConcreteModel:
-    setattr(model, _ORIGIN, origin)
     _restore_names(model, origin.staged)
+    origin.outline = outline(model)
+    setattr(model, _ORIGIN, origin)
     return model
+
+
+def outline(model: BlockData) -> int:
+    """A number that changes with the usual edits: to constraints, bounds, fixing or the objective."""
+    given = set(map(id, model.tree.nodes[0].state))
+    variables = (v for v in model.component_data_objects(pyo.Var) if id(v) not in given)
+    limits = [
+        (v.fixed, v.is_continuous(), *(np.inf if s is None else s for s in v.bounds))
+        for v in variables
+    ]
+    objectives = model.component_data_objects(pyo.Objective, active=True)
+    constraints = sum(1 for _ in model.component_data_objects(pyo.Constraint, active=True))
+    return hash(
+        (frozenset(Counter(limits).items()), constraints, *(extent(own.expr) for own in objectives))
+    )
 
 
 def origin_of(model: object) -> Origin | None:

@@ -5,28 +5,29 @@ from __future__ import annotations
 import threading
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from pyomo.core.base.block import BlockData
 
-from pyomo_ctg.blocks.models import Origin, origin_of
-from pyomo_ctg.control.batch import argument_rows, refuse_a_column_or_a_row
-from pyomo_ctg.control.named_data import as_vector, holds_any
-from pyomo_ctg.control.parameters import Parameters
+from pyomo_ctg.blocks.models import Origin, at_step, built, has_every_step, origin_of, outline
+from pyomo_ctg.control.arguments import Arguments
+from pyomo_ctg.control.named_data import as_vector
+from pyomo_ctg.control.step import Step
 from pyomo_ctg.control.structured import structured_solver
 from pyomo_ctg.errors import (
     InfeasibleError,
     ModelError,
     ModelWarning,
     SolveError,
-    briefly,
     listing,
+    warn,
 )
 from pyomo_ctg.forks import delay_forks
 from pyomo_ctg.multistage.model import StagedModel
 from pyomo_ctg.multistage.readout import Readout
-from pyomo_ctg.multistage.tree import first_moves, spans_of
+from pyomo_ctg.multistage.steps import carried_on
+from pyomo_ctg.multistage.tree import MAX_NODES, first_moves, spans_of
 from pyomo_ctg.reading.problem import Problem
 from pyomo_ctg.solvers.base import ParametricSolver
 from pyomo_ctg.solvers.compiled.status import OPTIMAL, OUTSIDE_REGION, UnconfirmedError
@@ -36,47 +37,8 @@ from pyomo_ctg.tolerances import NEGLIGIBLE
 from pyomo_ctg.types import NamedValues, Pair, Solver
 
 _FLOAT, _ARRAY, _empty = np.dtype(float), np.ndarray, np.empty
-_PLAIN = frozenset({list, tuple, np.ndarray})  # and no subclass, which may hold a mask or labels
+_UNSAID = Ellipsis  # what a cycle's controller expects for its step, until it has warned
 _REGION_MARGIN = 1e-7  # of its width, so that a state that a solver put on its edge is inside
-
-
-@dataclass(frozen=True)
-class Step:
-    """The outcome of one call of :meth:`Controller.solve`.
-
-    Attributes
-    ----------
-    u
-        The move, in the order of the problem's ``input_names``.
-    cost
-        The whole objective, in the model's own sense.
-    violation
-        The expected violation of soft limits over the horizon. A one-step model estimates the
-        tail's. Under :class:`WorstCase` it is an upper bound, since a branch may break a limit
-        needlessly as long as another is worse.
-    status
-        "optimal"; "optimal: general solver" if the compiled step handed over; or "fallback: " and
-        then "infeasible", "failed" or "outside the region".
-    in_region
-        Whether the state lies in the region that the cost-to-go was learned for.
-    successors
-        The planned next state, with one row per branch. It is empty after a failure.
-    cause
-        Why the compiled step gave no move, such as "infeasible" or "iteration limit". It is None if
-        that step found the optimum, or if the controller has none.
-    iterations
-        How many the compiled step began, whether or not it found the optimum. It is None if the
-        controller has no compiled step.
-    """
-
-    u: np.ndarray
-    cost: float
-    violation: float
-    status: str
-    in_region: bool
-    successors: np.ndarray = field(repr=False)
-    cause: str | None = None
-    iterations: int | None = None
 
 
 @dataclass(frozen=True)
@@ -90,6 +52,7 @@ class Core:
     staged: StagedModel
     is_learned: bool
     hands_over: bool  # its fallback takes the states outside the region
+    steps: int  # for which it has a move: one, or those of the whole horizon
 
 
 class Controller:
@@ -116,8 +79,8 @@ class Controller:
     problem : Problem
         The one that the model was made from.
     solver : str
-        "compiled", "tree", "matrices", "branch and bound", "newton", "casadi", or a Pyomo solver's
-        name.
+        "compiled", "simplex", "tree", "matrices", "branch and bound", "newton", "casadi", or a
+        Pyomo solver's name.
 
     Raises
     ------
@@ -148,17 +111,27 @@ class Controller:
                 "states and inputs. Pass tree_model(problem), not your own model."
             )
         self.problem: Problem = origin.problem
-        problem, tree, tail = origin.staged, model.tree, origin.tail
+        problem, tree, tail = origin.current, model.tree, origin.function
         if fallback is not None and not callable(fallback):
             fallback = as_vector(fallback, problem.input_names, "fallback move")
         self._fallback, self._tail, self._staged = fallback, tail, problem
         self._names = problem.state_names + problem.parameter_names
-        self._region = _region(origin)
+        self._region, self._origin = _region(origin), origin
+        self._later: dict[int, Controller] = {}
+        self._recipe = solver, max(len(tree.nodes), MAX_NODES)
+        self._is_edited = has_every_step(origin) and outline(model) != origin.outline
+        is_cycle = problem.repeat is not None and problem.horizon > 1
+        self._usual_step = _UNSAID if is_cycle else None
+        self._is_structured = isinstance(solver, str) and solver == "tree"
+        is_stepwise = has_every_step(origin) and not self._is_structured
+        self._carried = carried_on(origin.staged, origin.step) if is_stepwise else {}
 
         moves, count = first_moves(model, problem), len(problem.state_names)
         limits = np.array([move.bounds for move in moves], dtype=float).reshape(-1, 2).T
         self._limits = np.fmax(limits[0], -np.inf), np.fmin(limits[1], np.inf)
         self._readout = Readout.of(problem, 0, None if tail is None else tree.leaves[0].depth)
+        if self._carried:
+            self._readout = replace(self._readout, states=len(problem.stages[1].arguments))
         outputs, spans = self._readout.outputs(model, problem), spans_of(model, problem)
         parametric = ParametricModel(
             model,
@@ -168,8 +141,8 @@ class Controller:
             move_limits=self._limits,
             region=self._region,
             warns=True,
+            has_risk=bool(tree.risk_variables),
         )
-        self._is_structured = isinstance(solver, str) and solver == "tree"
         self._solver = (
             structured_solver(origin, parametric)
             if self._is_structured
@@ -191,25 +164,67 @@ class Controller:
 
         :meta private:
         """
-        kind = "full tree" if self._tail is None else f"{self._tail.steps}-step model"
+        origin, tail = self._origin, self._origin.tail
+        kind = "full tree" if tail is None else f"{tail.steps}-step model"
         flags = self._tail is not None, self._outside is not None
-        return Core(kind, self._solver, self._region, self._limits, self._staged, *flags)
+        is_stepwise = origin.staged.repeat is not None or (
+            tail is not None and tail.training.method == "recursive" and not self._is_edited
+        )
+        steps = (
+            origin.staged.horizon
+            if is_stepwise and has_every_step(origin) and not origin.step
+            else 1
+        )
+        return Core(kind, self._solver, self._region, self._limits, self._staged, *flags, steps)
+
+    def at(self, step: int | None) -> Controller:
+        """The controller of a step, which is set up when it is first asked for.
+
+        :meta private:
+        """
+        if step is None:
+            if self._usual_step is _UNSAID:
+                self._usual_step = None
+                warn(
+                    "The horizon repeats, so the move depends on the step, but none was given. It "
+                    "is taken to be 0. Call the controller with step=k. This is said once."
+                )
+            return self
+        if type(step) is int and step in self._later:
+            return self._later[step]
+        origin = at_step(self._origin, step)
+        if origin.step == self._origin.step:
+            return self
+        if self._is_edited:
+            raise ModelError(
+                f"The model was changed after it was built, which step {origin.step} would not "
+                "see. Make the change in your own model, or build each step's model with step=k "
+                "and give it a Controller of its own."
+            )
+        if origin.step not in self._later:
+            (solver, most), fallback = self._recipe, self._fallback
+            fallback = fallback.at(origin.step) if isinstance(fallback, Controller) else fallback
+            with delay_forks(), self._lock:
+                self._later[origin.step] = type(self)(
+                    built(origin, most), solver, fallback=fallback
+                )
+        return self._later[origin.step]
 
     def _bind(self) -> None:
-        self._step, self._parameters = self._solver.step, Parameters.of(self._staged)
-        self._no_biases = np.zeros(len(self._staged.bias_names))
-        self._with_biases = Parameters.of(self._staged, with_biases=True)
+        self._step, self._given = self._solver.step, Arguments(self._staged)
         self._lock = threading.Lock()  # for all but the compiled step, which needs none
 
     def __getstate__(self) -> dict[str, object]:
-        bound = "_step", "_parameters", "_with_biases", "_lock"
+        bound = "_step", "_given", "_lock"
         return {key: value for key, value in vars(self).items() if key not in bound}
 
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state)
         self._bind()
 
-    def __call__(self, x: NamedValues, p: NamedValues | None = None) -> np.ndarray:
+    def __call__(
+        self, x: NamedValues, p: NamedValues | None = None, step: int | None = None
+    ) -> np.ndarray:
         """The move at a state.
 
         Parameters
@@ -220,7 +235,12 @@ class Controller:
             The parameters, likewise, if the problem has any. A :class:`Forecast` may be given
             whole, as in ``{"price": prices}`` or ``[last_move, prices]``. A Series, a
             table or a dict is matched to the model's times and names. The biases of a problem with
-            ``outputs`` are zero if they are left out.
+            ``outputs`` are zero if they are left out. A measured disturbance and its earlier values
+            may be given here, or after the state.
+        step
+            The step of the horizon, counted from 0, for a full tree or a cost-to-go from the
+            recursive method. Under ``repeat`` it may count on through the laps. The first call for
+            each step sets that step up, and so takes longer.
 
         Returns
         -------
@@ -241,26 +261,32 @@ class Controller:
         ModelWarning
             Once, at the first state outside the region, unless the fallback takes such states.
         """
+        if step is not self._usual_step and (own := self.at(step)) is not self:
+            return own(x, p)
         if p is None and type(x) is _ARRAY and x.shape == self._shape and x.dtype is _FLOAT:
             arguments = x
         else:
-            arguments = self._packed(x, p)
+            arguments = self._given.packed(x, p)
         move = _empty(self._move_count)
         # The compiled step looks for NaN itself. Whatever it does not settle is looked at again.
         if self._step and self._step(arguments, move) <= self._quiet:
             return move
-        return self._move(self._arguments(x, p))
+        return self._move(self._given.vector(x, p))
 
-    def solve(self, x: NamedValues, p: NamedValues | None = None) -> Step:
+    def solve(self, x: NamedValues, p: NamedValues | None = None, step: int | None = None) -> Step:
         """The move with its cost, violation and status. It takes and raises what a call does.
 
         Returns
         -------
         Step
         """
-        return self._solve(self._arguments(x, p))
+        if (own := self.at(step)) is not self:
+            return own.solve(x, p)
+        return self._solve(self._given.vector(x, p))
 
-    def batch(self, states: NamedValues, parameters: NamedValues | None = None) -> np.ndarray:
+    def batch(
+        self, states: NamedValues, parameters: NamedValues | None = None, step: int | None = None
+    ) -> np.ndarray:
         """The moves at many states. A compiled controller finds them on all cores.
 
         Parameters
@@ -269,6 +295,8 @@ class Controller:
             A row for each state: an array, a DataFrame, a list of dicts or a dict of columns.
         parameters
             A row for each state, likewise, or one set for all of them, as a call takes it.
+        step
+            As for a call. It is the same for all states.
 
         Returns
         -------
@@ -288,11 +316,9 @@ class Controller:
         array([[0.1],
                [0.2]])
         """
-        reader = self._reader(parameters)
-        given = argument_rows(self._staged.state_names, reader, states, parameters)
-        if reader is self._with_biases and len(self._parameters.names) == 1:
-            refuse_a_column_or_a_row(parameters, len(given))
-        arguments = np.pad(given, ((0, 0), (0, len(self._names) - given.shape[1])))
+        if (own := self.at(step)) is not self:
+            return own.batch(states, parameters)
+        arguments = self._given.rows(states, parameters)
         moves = np.empty((len(arguments), self._move_count))
         statuses = self._solver.step_many(arguments, moves)
         for row in range(len(moves)) if statuses is None else np.flatnonzero(statuses):
@@ -302,36 +328,6 @@ class Controller:
                 except SolveError as error:
                     raise type(error)(f"In row {row} of the states: {error}") from error
         return moves
-
-    def _packed(self, x: NamedValues, p: NamedValues | None) -> np.ndarray:
-        """The arguments as floats, by a short way if they are plain sequences of numbers."""
-        if type(x) in _PLAIN and (p is None or type(p) in _PLAIN):
-            try:
-                joined = np.array(x) if p is None else np.concatenate((x, p))  # type: ignore[arg-type]
-            except ValueError:
-                return self._arguments(x, p)
-            is_sound = joined.ndim == 1 and len(x) == self._state_count  # type: ignore[arg-type]
-            if is_sound and joined.dtype.kind in "fi":
-                if len(joined) == len(self._names):
-                    return joined.astype(_FLOAT, copy=False)
-                if len(joined) + len(self._no_biases) == len(self._names):
-                    return np.concatenate((joined, self._no_biases))
-        return self._arguments(x, p)
-
-    def _arguments(self, x: NamedValues, p: NamedValues | None) -> np.ndarray:
-        state, reader = as_vector(x, self._staged.state_names, "state"), self._reader(p)
-        if p is None and reader.names:
-            raise ValueError(
-                f"The parameters {listing(briefly(reader.names))} need values. "
-                "Call the controller with (x, p)."
-            )
-        biases = np.zeros(len(self._names) - len(state) - len(reader.names))
-        return np.concatenate((state, () if p is None else reader.vector(p), biases))
-
-    def _reader(self, p: NamedValues | None) -> Parameters:
-        """The one that also takes the biases, if any is given."""
-        biases, whole = self._staged.bias_names, self._with_biases
-        return whole if biases and holds_any(p, biases, len(whole.names)) else self._parameters
 
     def _move(self, arguments: np.ndarray) -> np.ndarray:
         step = self._solve(arguments)
@@ -352,7 +348,7 @@ class Controller:
         problem, (lower, upper) = self._staged, self._region
         in_region = bool(((lower <= arguments) & (arguments <= upper)).all())
         if self._outside is not None and not in_region:
-            step = self._outside.solve(*self._split(arguments))
+            step = self._outside.solve(*self._split(arguments), step=self._step_of(self._outside))
             is_optimal = step.status.startswith("optimal")
             status = "fallback: outside the region" if is_optimal else step.status
             return replace(step, status=status, in_region=False)
@@ -366,7 +362,7 @@ class Controller:
         plan = self._readout.plan(solution.outputs)
         violation = plan.violation
         if self._tail is not None:
-            later = self._tail.approximation.feasibility
+            later = self._tail.feasibility
             violation = self._readout.violation(violation, plan.leaves, later)
         return Step(
             np.clip(plan.move, *self._limits),
@@ -374,10 +370,15 @@ class Controller:
             max(float(violation), 0.0),
             solution.status,
             in_region,
-            plan.successors,
+            plan.successors[:, : self._state_count],
             solution.cause,
             solution.iterations,
+            {name: plan.successors[:, place] for name, place in self._carried.items()},
         )
+
+    def _step_of(self, fallback: Controller) -> int | None:
+        """Only a cycle's controller has to be told."""
+        return None if fallback.problem.staged.repeat is None else self._origin.step
 
     def _split(self, arguments: np.ndarray) -> list[np.ndarray]:
         """The state, and the parameters if there are any."""
@@ -386,7 +387,9 @@ class Controller:
 
     def _fall_back(self, arguments: np.ndarray, in_region: bool, error: SolveError) -> Step:
         move = self._fallback
-        if callable(move):
+        if isinstance(move, Controller):
+            move = move(*self._split(arguments), step=self._step_of(move))
+        elif callable(move):
             move = move(*self._split(arguments))
         move = as_vector(move, self.problem.input_names, "fallback move")
         status = f"fallback: {'infeasible' if isinstance(error, InfeasibleError) else 'failed'}"
@@ -401,10 +404,11 @@ class Controller:
 
 def _region(origin: Origin) -> Pair:
     """Where the cost-to-go was trained, or else the problem's region; with room for rounding."""
-    problem, tail = origin.staged, origin.tail
+    problem, tail = origin.current, origin.tail
     lower, upper = problem.covered(problem.horizon if tail is None else tail.steps)
     if (
         tail is not None
+        and not origin.step
         and tail.start_region is not None
         and len(tail.start_region[0]) == len(lower)
     ):

@@ -36,7 +36,8 @@ class Feed:
 
     The plant gets the controller's value of a parameter that both have. Any other is its own, or
     is given by name. For a Feedback, ``settings`` names those that it does not keep itself, and
-    whatever its call would take is enough.
+    whatever its call would take is enough. A loop that follows the horizon from a ``first_step`` on
+    keeps its forecasts, which are for the whole horizon.
     """
 
     def __init__(
@@ -47,21 +48,31 @@ class Feed:
         given: NamedValues | TimeSeriesData | Schedule | None,
         steps: int,
         settings: Sequence[str] | None = None,
+        *,
+        first_step: int | None = None,
     ) -> None:
-        self._own, self._plant = Parameters.of(own), Parameters.of(plant)
+        self._own, self._plant = (
+            Parameters.of(one, with_disturbance=False) for one in (own, plant)
+        )
         self._pairing, self._given = pairing, given
         self._sources = _sources(self._own, self._plant, is_renamed=pairing.is_renamed)
         self._is_scheduled = callable(given) or is_time_series(given)
-        self.times: Sequence[SetMember] | np.ndarray = self._plant.horizon.step_times(steps)
+        self.times: Sequence[SetMember] | np.ndarray = self._plant.horizon.step_times(
+            (first_step or 0) + steps
+        )[first_step:]
+        steps = steps if first_step is None else 1
 
         first, theirs = _in_model(self._own, own), _in_model(self._plant, plant)
         first |= {s: theirs[n] for n, s in self._sources.items() if len(theirs[n]) == len(first[s])}
         self._windows = Windows({name: values[None] for name, values in first.items()})
-        self._settings = None if settings is None else _Settings(self._own, settings, first)
+        listed = (
+            None if settings is None else [name for name in settings if name in self._own.names]
+        )
+        self._settings = None if listed is None else _Settings(self._own, listed, first)
         if given is not None and not self._is_scheduled:
             given = self._completed(given, first)
             self._windows = self._reader(given).windows(given, steps)
-            if self._windows.times is not None:
+            if self._windows.times is not None and first_step is None:
                 self.times = self._windows.times
         first = {name: rows[0] for name, rows in self._windows.values.items()}
         self._memory = Memory(own, _joined(self._own, first))

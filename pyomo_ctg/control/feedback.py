@@ -7,11 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_ctg.control.controller import Controller, Step
+from pyomo_ctg.control.controller import Controller
 from pyomo_ctg.control.named_data import as_vector
 from pyomo_ctg.control.parameters import Parameters
 from pyomo_ctg.control.partial_data import PartialParameters, PartialVector
 from pyomo_ctg.control.saved_memory import restored, saved
+from pyomo_ctg.control.step import Step
 from pyomo_ctg.control.stillness import warn_of_what_stands_still
 from pyomo_ctg.errors import ModelError, SolveError, listing, warn
 from pyomo_ctg.estimation.dynamics import Dynamics
@@ -86,6 +87,11 @@ class Feedback:
             )
         if not (isinstance(speed, int | float | np.number) and 0 < speed < np.inf):
             raise ModelError(f"speed must be a positive number, not {speed!r}.")
+        if controller.problem.staged.repeat is not None and controller.problem.horizon > 1:
+            raise ModelError(
+                "Feedback's filter knows only the first step of the model, so it cannot follow a "
+                "cycle of several. Estimate the state yourself, and call the controller with step=k."
+            )
         self.controller: Controller = controller
         self.problem: Problem = controller.problem
         staged, outputs = controller.core.staged, self.problem.output_names

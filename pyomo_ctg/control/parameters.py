@@ -45,8 +45,11 @@ class Parameters:
         self.horizon, self._times = Horizon(times, forecasts), times
 
     @classmethod
-    def of(cls, problem: StagedModel, *, with_biases: bool = False) -> Parameters:
+    def of(
+        cls, problem: StagedModel, *, with_biases: bool = False, with_disturbance: bool = True
+    ) -> Parameters:
         left_out, loop = () if with_biases else problem.bias_names, problem.loop
+        left_out += () if with_disturbance else problem.disturbance.names
         names = [name for name in problem.parameter_names if name not in left_out]
         parts: list[tuple[str, Sequence[str]]] = [(name, [name]) for name in names]
         for own in reversed(loop.forecasts):

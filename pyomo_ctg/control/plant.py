@@ -17,7 +17,7 @@ from pyomo_ctg.errors import SolveError, warn
 from pyomo_ctg.multistage.absolute import data_ranges, without_abs
 from pyomo_ctg.multistage.expressions import degree, leaves
 from pyomo_ctg.multistage.model import StagedModel
-from pyomo_ctg.multistage.stage import Role, Row, Stage, Symbol
+from pyomo_ctg.multistage.stage import Branches, Role, Row, Stage, Symbol
 from pyomo_ctg.multistage.structure import determine, incidence, solution_order
 from pyomo_ctg.multistage.tree import first_moves, partial_model, spans_of
 from pyomo_ctg.solvers.parametric import ParametricModel
@@ -40,11 +40,15 @@ class Plant:
     """Gives the transition for a state, a move and a branch.
 
     A plant obeys its equations but not its limits. States that the move leaves open, because they
-    are chosen after the outcome, are taken from the controller's plan.
+    are chosen after the outcome, are taken from the controller's plan. A plant that ``is_told`` its
+    outcome has one branch, and takes a branch's values as its last arguments.
     """
 
-    def __init__(self, problem: StagedModel) -> None:
+    def __init__(self, problem: StagedModel, *, is_told: bool = False) -> None:
         stage, count = problem.stages[0].as_written, len(problem.state_names)
+        self.branches, self.told = len(stage.branches), stage.branches.symbols if is_told else ()
+        if is_told:
+            stage = dataclasses.replace(stage, branches=Branches(), weights=[1.0])
         # A row that carries a budget is for the tail, which a plant does not have.
         rows, corrections = [row for row in stage.rows if not row.carries], []
         for number, delay in enumerate(problem.loop.delays):
@@ -52,29 +56,32 @@ class Plant:
                 "correction", (("correction", (number,)),), Role.PARAMETER, "", value=0.0
             )
             corrections.append(problem.table.add(symbol))
-            rows = [_shifted(row, symbol) if row is delay.row else row for row in rows]
+            rows = [_shifted(row, symbol) if row.name == delay.row else row for row in rows]
         self._stage = dataclasses.replace(
-            stage, incoming=stage.incoming + corrections, rows=rows, cost=problem.loop.cost
+            stage,
+            incoming=[*stage.incoming, *corrections, *self.told],
+            rows=rows,
+            cost=problem.loop.cost,
         )
+        self.delays = problem.loop.delays
         self._problem, self._successors = problem, stage.outgoing[:count]
         self._given = {*stage.incoming, *problem.moves}
         self._known = self._determined(rows, self._given)
         self.open = [i for i, symbol in enumerate(self._successors) if symbol not in self._known]
-        self.weights = np.array(stage.weights)
         self._branch = functools.cache(self._new_branch)
 
     def advance(
         self, arguments: np.ndarray, move: np.ndarray, branch: int, planned: np.ndarray
     ) -> Transition:
         """``arguments`` are the state, the parameters, and a correction for each delay."""
-        own = self._branch(branch, is_led=False)
+        own = self._branch(branch % len(self._stage.branches), is_led=False)
         return own.transition(own.solve(np.concatenate([arguments, move, planned])))
 
     def account(
         self, arguments: np.ndarray, move: np.ndarray, branch: int, reached: np.ndarray
     ) -> Transition:
         """The same for a step that something else took, to the state ``reached``."""
-        own = self._branch(branch, is_led=True)
+        own = self._branch(branch % len(self._stage.branches), is_led=True)
         try:
             return own.transition(own.solve(np.concatenate([arguments, move, reached])))
         except SolveError:

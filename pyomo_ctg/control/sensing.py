@@ -7,9 +7,9 @@ import time
 
 import numpy as np
 
-from pyomo_ctg.control.controller import Step
 from pyomo_ctg.control.feedback import Feedback, noise_levels
 from pyomo_ctg.control.pairing import Pairing
+from pyomo_ctg.control.step import Step
 from pyomo_ctg.estimation.dynamics import Dynamics
 from pyomo_ctg.multistage.model import StagedModel
 from pyomo_ctg.types import NamedValues, Pair

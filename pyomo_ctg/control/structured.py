@@ -30,7 +30,7 @@ def structured_solver(origin: Origin, given: ParametricModel) -> ParametricSolve
         raise _refusal(
             "this is a one-step model", "Pass tree_model(problem), or leave out the solver"
         )
-    tree = ParametricTree(origin.staged, 0, move_limits=given.move_limits, region=given.region)
+    tree = ParametricTree(origin.current, 0, move_limits=given.move_limits, region=given.region)
     if cause := obstacle(tree):
         raise _refusal(cause, "Leave out the solver")
     if (found := given.convex) is None or not _is_same(found.program, _as_built(origin, given)):
@@ -53,7 +53,7 @@ def _refusal(cause: str, remedy: str) -> ModelError:
 
 
 def _as_built(origin: Origin, given: ParametricModel) -> Program:
-    model, staged = pyo.ConcreteModel(), origin.staged
+    model, staged = pyo.ConcreteModel(), origin.current
     model.tree = pyo.Block()
     cost = grow_tree(model.tree, staged, max_nodes=len(given.model.tree.nodes))
     model.objective = pyo.Objective(expr=cost)

@@ -74,19 +74,20 @@ class _Builder:
         number, earlier = situation.stage, dict(situation.outcomes)
         stage = self.problem.stages[number]
         incoming = [symbol for symbol in stage.incoming if symbol not in earlier]
-        decided = [symbol for symbol in stage.variables if symbol.shared]
-        rows = [row for row in stage.rows if row.shared]
+        decided = [symbol for symbol in stage.variables if stage.is_shared(symbol)]
+        rows = [row for row in stage.rows if stage.is_shared(row)]
         shared = self._piece(situation, decided, incoming, rows, decided + incoming)
 
-        own = [symbol for symbol in stage.variables if not symbol.shared]
-        rows, edges = [row for row in stage.rows if not row.shared], []
+        own = [symbol for symbol in stage.variables if not stage.is_shared(symbol)]
+        rows, edges = [row for row in stage.rows if not stage.is_shared(row)], []
         for branch, probability in zip(stage.branches, stage.weights):
             known, is_possible = earlier | branch, situation.is_possible and probability > 0
             inside = _Situation(number, tuple(known.items()), is_possible)
             piece = self._piece(inside, own, decided + incoming, rows, stage.outgoing, stage.cost)
             successor = None
             if number + 1 < end:
-                taken = tuple((s, known[s]) for s in stage.outgoing if s in known)
+                pairs = zip(self.problem.stages[number + 1].incoming, stage.outgoing)
+                taken = tuple((there, known[here]) for there, here in pairs if here in known)
                 if (following := _Situation(number + 1, taken, is_possible)) not in situations:
                     situations.append(following)
                 successor = situations.index(following)

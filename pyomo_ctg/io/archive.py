@@ -16,7 +16,7 @@ from pyomo_ctg.io.atomic import replacing
 from pyomo_ctg.surrogates.arrays import typed
 
 FORMAT = "pyomo-ctg"
-VERSION = 2  # the newest that can be read
+VERSION = 3  # the newest that can be read
 SIZE_LIMIT = 256 * 2**20  # bytes, packed or unpacked
 _HEADER, _ARRAYS = "header.json", "arrays.bin"
 _HEADER_LIMIT = 4 * 2**20

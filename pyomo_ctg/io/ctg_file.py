@@ -93,12 +93,9 @@ _COMPARISON = (
 )
 
 
-def write(contents: Contents, path: str | os.PathLike) -> None:
-    function, samples = contents.approximation, contents.samples
+def _function_entries(function: Approximation) -> dict[str, object]:
     quadratic, tangents = function.quadratic, function.tangents
-    entries = {
-        "names": contents.names,
-        "steps": contents.steps,
+    return {
         "penalty": function.penalty,
         "absorbed_penalty": 0.0 if tangents is None else tangents.penalty,
         "is_bound": tangents is not None,
@@ -112,6 +109,15 @@ def write(contents: Contents, path: str | os.PathLike) -> None:
         "feasibility": function.feasibility.to_dict(),
         "penalty_shares": None if tangents is None else tangents.shares.to_dict(),
         "domain": function.domain.to_dict(),
+    }
+
+
+def write(contents: Contents, path: str | os.PathLike) -> None:
+    function, samples = contents.approximation, contents.samples
+    entries = {
+        "names": contents.names,
+        "steps": contents.steps,
+        **_function_entries(function),
         "region": np.array(contents.region),
         "start_region": None if contents.start_region is None else np.array(contents.start_region),
         "samples": {
@@ -136,8 +142,14 @@ def write(contents: Contents, path: str | os.PathLike) -> None:
         entries["candidates"] = contents.training.candidates
     if contents.training.history:
         entries["history"] = [_entry(own) for own in contents.training.history]
-    versions = function.value.version, function.feasibility.version
-    pack(entries, path, 2 if quadratic.parameters else max(versions))
+    versions = [function.value.version, function.feasibility.version]
+    versions += [2] * bool(function.quadratic.parameters)
+    if contents.later:  # an earlier release passes over them, and has the first step as it had
+        entries["later"] = [_function_entries(own) for own in contents.later]
+    if contents.repeat is not None:
+        entries["cycle"] = {"repeat": contents.repeat, "is_swept": contents.is_swept}
+        versions.append(3)
+    pack(entries, path, max(versions))
 
 
 def _entry(record: _Record | None) -> dict[str, object] | None:
@@ -171,6 +183,7 @@ def _contents(header: Mapping[str, object]) -> Contents:
     for digest in training.fingerprint.values():
         typed(digest, str)
     starts, bounds = header["start_region"], header["bounds"]
+    cycle = typed(header.get("cycle", {}), dict)
     return Contents(
         approximation=function,
         names=names,
@@ -181,6 +194,11 @@ def _contents(header: Mapping[str, object]) -> Contents:
         start_region=None if starts is None else _box(starts, None),
         validation=None if header["validation"] is None else _validation(header),
         bounds=None if bounds is None else _record(Bounds, bounds),
+        later=tuple(
+            _approximation(typed(own, dict)) for own in typed(header.get("later", []), list)
+        ),
+        repeat=float(checked(cycle["repeat"], "The repeat")) if cycle else None,
+        is_swept=typed(cycle.get("is_swept", False), bool),
     )
 
 

@@ -8,7 +8,7 @@ import io
 import os
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 Rows = list[list[object]]
 _HEADER_ROWS = 200  # among which the header is looked for
 _NUMBER = re.compile(r"[-+]?[\d., ]+([eE][-+]?\d+)?")
+_GAP = re.compile(r"|-+|#?n/?a|nan|null|none|#[a-z/0]+[!?]", re.IGNORECASE)
 _MINUS = str.maketrans({"\u2212": "-", "\u2013": "-"})
 Table: TypeAlias = "pd.DataFrame | Mapping[str, ArrayLike] | str | os.PathLike"
 
@@ -35,9 +36,78 @@ def read_columns(table: Table, names: Sequence[str]) -> np.ndarray:
     label = "The table" if path is None else f"'{table}'"
     try:
         readings = {"": _rows_of(table, names)} if path is None else _readings(path.read_bytes())
-        return _numbers(readings, names)
+        way, first = _header(readings, names)
+        return _cells(readings[way], way, first, names)[0]
     except ModelError as error:
         raise ModelError(f"{label} cannot be used. {error}") from None
+
+
+def read_series(
+    path: str | os.PathLike, is_wanted: Callable[[str], bool]
+) -> tuple[list[object] | None, np.ndarray, list[list[object]]]:
+    """The names and the numbers of some columns, with NaN for gaps, and the cells of the others.
+
+    If no header has a name that ``is_wanted``, they are all the columns of numbers.
+    """
+    try:
+        readings = _readings(Path(path).read_bytes())
+        names, has_header = _series_names(readings, is_wanted)
+        way, first = _header(readings, names)
+        values, rows = _cells(readings[way], way, first, names, gaps=True)
+    except ModelError as error:
+        raise ModelError(f"'{path}' cannot be used. {error}") from None
+    header = readings[way][first]
+    others = [i for i, name in enumerate(header) if _plain(name) not in names]
+    cells = [[(row[i] or None) if i < len(row) else None for row in rows] for i in others]
+    return [*names] if has_header else None, values, cells
+
+
+def _series_names(
+    readings: dict[str, Rows], is_wanted: Callable[[str], bool]
+) -> tuple[list[str], bool]:
+    """With whether they are the file's own. A file without a header is given one."""
+    named = (
+        [_plain(cell) for cell in _uncommented(row) if _is_word(cell) and is_wanted(_plain(cell))]
+        for rows in readings.values()
+        for row in rows[:_HEADER_ROWS]
+    )
+    if names := max(named, key=len, default=[]):
+        return names, True
+
+    def numeric(row: list[object]) -> list[int]:
+        return [i for i, cell in enumerate(row) if not _is_word(cell) and _plain(cell)]
+
+    # A comma may be a decimal mark, and a space may stand within a date.
+    ways = sorted(readings, key=lambda own: (own == " ", own == ","))
+    way = max(ways, key=lambda own: _is_split(readings[own]))
+    rows = readings[way]
+    first = next((i for i, row in enumerate(rows) if numeric(row) and not _is_comment(row)), None)
+    if first is None:
+        raise ModelError("It has no column of numbers.")
+    columns = sorted({i for row in rows[first:][:_HEADER_ROWS] for i in numeric(row)})
+    above = _uncommented(rows[first - 1]) if first else []
+    has_header = len(above) == len(rows[first]) and any(map(_plain, above))
+    if has_header:
+        names = [_plain(above[i]) for i in columns if _plain(above[i])]
+    else:
+        rows.insert(first, [f"column {i + 1}" for i in range(len(rows[first]))])
+        names = [f"column {i + 1}" for i in columns]
+    readings.clear()
+    readings[way] = rows
+    return names, has_header
+
+
+def _is_split(rows: Rows) -> bool:
+    """Whether its last rows have several cells, and all as many."""
+    widths = {len(row) for row in rows[-_HEADER_ROWS:] if row and not _is_comment(row)}
+    return len(widths) == 1 and widths.pop() > 1
+
+
+def _is_word(cell: object) -> bool:
+    """Anything but a number or a gap."""
+    text = _plain(cell).translate(_MINUS)
+    is_number = _NUMBER.fullmatch(text) and not re.search(r"\d[.]\d\d?[.]\d", text)
+    return not (is_number or _GAP.fullmatch(text))
 
 
 def _rows_of(table: Table, names: Sequence[str]) -> Rows:
@@ -143,7 +213,8 @@ def _refuse_open_quote(rows: Rows, separator: str, width: int) -> None:
                 )
 
 
-def _numbers(readings: dict[str, Rows], names: Sequence[str]) -> np.ndarray:
+def _header(readings: dict[str, Rows], names: Sequence[str]) -> tuple[str, int]:
+    """The reading, and its row, in which all the names stand."""
     headers, closest = dict[str, int](), list(names)
     for may_be_comment in (False, True):
         for way, rows in {} if headers else readings.items():
@@ -163,17 +234,28 @@ def _numbers(readings: dict[str, Rows], names: Sequence[str]) -> np.ndarray:
     way, first = next(iter(headers.items()))
     if len(headers) > 1 and way.startswith("sheet"):
         raise ModelError(f"The columns are in {listing(headers)}. Keep them in one sheet only.")
-    header, columns = readings[way][first], []
+    return way, first
+
+
+def _cells(
+    rows: Rows, way: str, first: int, names: Sequence[str], *, gaps: bool = False
+) -> tuple[np.ndarray, Rows]:
+    """The numbers below the header, and the rows that they are from."""
+    header, columns, kept = rows[first], [], []
     for name in names:
         if len(found := _matches(header, name, names)) > 1:
             raise ModelError(f"{len(found)} columns are called '{name}'. Rename all but one.")
         columns += found
 
-    _refuse_open_quote(readings[way], way, len(names))
+    _refuse_open_quote(rows, way, len(names))
     cells: dict[tuple[int, str], object] = {}
-    for number, row in enumerate(readings[way][first + 1 :], first + 2):
-        if not any(map(_plain, row)) or row == header or (way and _is_comment(row)):
+    filled = [number for number, row in enumerate(rows, 1) if any(map(_plain, row))]
+    # In a series an empty row is a gap, unless empty rows only stand between all the others.
+    has_gaps = gaps and 1 in np.diff(filled[1:])
+    for number, row in enumerate(rows[first + 1 : filled[-1]], first + 2):
+        if not (has_gaps or any(map(_plain, row))) or row == header or (way and _is_comment(row)):
             continue
+        kept.append(row)
         if any(map(_plain, row[len(header) :])):
             raise ModelError(
                 f"Row {number} has more cells than the header, as when commas both part the "
@@ -189,9 +271,14 @@ def _numbers(readings: dict[str, Rows], names: Sequence[str]) -> np.ndarray:
         for place, cell in cells.items()
         if isinstance(cell, str)
     }
-    decimal = _decimal_mark(list(texts.values()), way, readings[way][first + 1 :])
-    values = [_number(texts.get(place, cell), decimal, place) for place, cell in cells.items()]
-    return np.reshape(values, (-1, len(names)))
+    decimal = _decimal_mark(list(texts.values()), way, rows[first + 1 :])
+    values = [
+        np.nan
+        if gaps and _GAP.fullmatch(_plain(cell))
+        else _number(texts.get(place, cell), decimal, place)
+        for place, cell in cells.items()
+    ]
+    return np.reshape(values, (-1, len(names))), kept
 
 
 def _is_grouped(text: str, mark: str) -> bool:

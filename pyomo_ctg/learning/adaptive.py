@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pyomo_ctg.learning import clock
 from pyomo_ctg.learning.dataset import Labels
 from pyomo_ctg.learning.defaults import Effort
 from pyomo_ctg.learning.history import History
@@ -43,6 +44,7 @@ class Sampled:
     labels: Labels
     is_close: bool  # within the tolerance; otherwise the budget is spent
     error: float  # of the guide at the monitored states, or infinity without any
+    is_hurried: bool = False  # or the time is
 
 
 @dataclass(frozen=True)
@@ -77,6 +79,8 @@ class AdaptiveSampler:
             is_close = is_ready and (
                 self.effort.probes if self.monitor is None else error <= stop.tolerance
             )
+            if len(labels.samples) and clock.is_late():
+                return Sampled(labels, False, error, is_hurried=count > 0)
             if count <= 0 and not is_close:
                 return Sampled(labels, False, error)
             trials = self._try(solver, self._halves(fit), max(count, _FIRST_ROUND))
@@ -91,7 +95,11 @@ class AdaptiveSampler:
         """Label a fit's successor states, most of all where the guide disagrees with it."""
         lookahead = self.rollouts.lookahead
         others = [self.guide(labels.samples)] if self.effort.trials > 1 else []
-        return self._label(labels, self._try(lookahead.solver_for(fit), others, count), count)
+        solver = lookahead.solver_for(fit)
+        for wave in clock.waves(count, _FIRST_ROUND):
+            size = wave.stop - wave.start
+            labels = self._label(labels, self._try(solver, others, size), size)
+        return labels
 
     @property
     def _leaves(self) -> int:

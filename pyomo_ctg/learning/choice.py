@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pyomo_ctg.learning import clock
 from pyomo_ctg.learning.dataset import Labels
 from pyomo_ctg.learning.defaults import GOOD_ENOUGH
 from pyomo_ctg.learning.history import History
@@ -20,6 +21,8 @@ from pyomo_ctg.multistage.model import StagedModel
 _MOST_FOR_A_NETWORK = 20  # arguments; with more, it needs far more labels than the QP takes
 _NETWORK_GAIN = 5.0  # its error is at least that of cuts over this
 _CHOICE_STATES = 80  # fresh ones, and others than those of the validation
+_FOR_A_CANDIDATE = 0.9  # of the time that is left
+_SLOW_TO_START = 20  # seconds, in which TensorFlow is imported and compiles its training
 _CLEAR_MARGIN = 3.0  # standard errors; cuts that pass by more need no fresh states to confirm it
 
 
@@ -39,6 +42,8 @@ def other_candidates(problem: StagedModel, prior: TailPrior, *, is_recursive: bo
     """Those to try after the first. An LP's cuts become exact, and SDDP's carry its bounds."""
     is_lp = problem.convexity(prior.steps).name == "LP" and not problem.loop.forecasts
     if is_lp or is_recursive or first_candidate(prior) != "cuts" or prior.steps == problem.horizon:
+        return []
+    if not problem.risk.is_neutral:  # the compiled step takes a risk measure only over cuts
         return []
     if not prior.is_convex:
         return ["qp", "local"] if problem.loop.forecasts else ["local"]
@@ -74,8 +79,12 @@ def choose(
         if name == "icnn" and importlib.util.find_spec("tensorflow") is None:
             lacks_network = True
             continue
+        if clock.left() <= _SLOW_TO_START * (name == "icnn"):
+            continue
         history.switch(f"try {name}", f"cuts are {error:.2%} off at fresh states")
-        if (found := improve(name, last.labels)) is not None:
+        with clock.share(_FOR_A_CANDIDATE):
+            found = improve(name, last.labels)
+        if found is not None:
             fits[name], errors[name], last = found, validator.error(found.fit, reference), found
     close = [name for name in fits if errors[name] <= tolerance]
     name = (

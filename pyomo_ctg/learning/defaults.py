@@ -5,7 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 LARGEST_TAIL = 5_000  # nodes; beyond it a label takes too long, and SDDP takes over
+LARGEST_WARY_TAIL = 500  # under a risk measure, for which a tree needs a general solver
 LARGEST_REFERENCE = 12_000  # nodes in a full tree that is still solved for comparison
+MOST_VARIABLES = 400_000  # in a tail or a reference, however few nodes it has
 WORK = 6e7  # a budget times ParametricSolver.work: about a minute on one core
 LEAST_BUDGET = 400  # labels, however costly they are
 CHEAP_SOLVE = 100  # in ParametricSolver.work: thousands of these take well under a second
@@ -15,6 +17,9 @@ FITTED_TOLERANCE = 2e-3  # a convex fit to a tail that is not convex gets no clo
 GOOD_ENOUGH = 3e-3  # within this, cuts are kept for their bound, and nothing is warned of
 SDDP_GAP = 5e-3  # the confidence interval of a few hundred paths is about this wide
 LP_GAP = 1e-8  # an LP has finitely many pieces, so its gap can close for good
+CYCLE_GAP = 1e-4  # a cycle's cost is that of many laps, and the next move changes little of it
+LP_LABELS, LP_WORK = 2000, 4e6  # of a recursion: labels for each stage, or this work if it is more
+MOST_PATHS = 400  # of each kind, along which a gap is measured
 
 # A tolerance can be met by luck, before rare limits have been seen. So there are at least:
 LEAST_LABELS, LEAST_LABELS_BY_DEFAULT = 150, 500
@@ -49,7 +54,7 @@ _AMPLE = Effort(
     successor_trials=256,
     most_cuts=20_000,
     most_for_a_network=16_000,
-    sddp_paths=400,
+    sddp_paths=MOST_PATHS,
     sddp_labels=25_000,
     probes=True,
 )

@@ -5,13 +5,15 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import os
+import time
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from pyomo_ctg.cost_to_go import CostToGo
 from pyomo_ctg.errors import ModelError, SolveError, whole_number
-from pyomo_ctg.learning.adaptive import AdaptiveSampler
+from pyomo_ctg.learning import clock
+from pyomo_ctg.learning.adaptive import AdaptiveSampler, Stop
 from pyomo_ctg.learning.advice import advise
 from pyomo_ctg.learning.choice import Choice, choose, first_candidate, other_candidates
 from pyomo_ctg.learning.compilation import compile_side_by_side
@@ -27,22 +29,27 @@ from pyomo_ctg.learning.lookahead import Lookahead
 from pyomo_ctg.learning.operation import along_loops
 from pyomo_ctg.learning.options import Options
 from pyomo_ctg.learning.oracles.oracle import Oracle
-from pyomo_ctg.learning.oracles.sources import LabelSource, sddp_source, tree_source
+from pyomo_ctg.learning.oracles.sources import LabelSource, tree_source
 from pyomo_ctg.learning.oracles.workers import Where, Workers
 from pyomo_ctg.learning.prior import TailPrior, stage_priors, with_quadratic
 from pyomo_ctg.learning.progress import Progress
-from pyomo_ctg.learning.refinement import Refined, extend, recorded_error, refine
+from pyomo_ctg.learning.recursion.source import sddp_source
+from pyomo_ctg.learning.refinement import Refined, at_points, extend, refine
 from pyomo_ctg.learning.rollouts import Rollouts
 from pyomo_ctg.learning.sampling import Grid, Starts
+from pyomo_ctg.learning.validation.reference import has_reference
 from pyomo_ctg.learning.validation.validator import Validator
 from pyomo_ctg.multistage.fingerprint import fingerprint
 from pyomo_ctg.multistage.model import StagedModel
-from pyomo_ctg.multistage.risk import EXPECTATION
+from pyomo_ctg.multistage.steps import for_recursion
 from pyomo_ctg.naming import by_name
 from pyomo_ctg.reading.problem import Problem, stages_of
 from pyomo_ctg.surrogates.arrays import checked
 from pyomo_ctg.surrogates.record import Contents, Samples, Training, Validation
 from pyomo_ctg.types import NamedValues, Solver
+
+_FOR_VIOLATIONS = 300  # labels, after a recursion whose cuts are final
+_BEFORE_VALIDATION, _FOR_THE_FIRST = 0.85, 0.45  # shares of a time limit; the latter has rivals
 
 
 def learn(
@@ -54,6 +61,7 @@ def learn(
     steps: int = 1,
     tolerance: float | None = None,
     budget: int | None = None,
+    time_limit: float | None = None,
     sampling: Grid | NamedValues | None = None,
     quadratic: NamedValues | None = "riccati",
     start_from: CostToGo | None = None,
@@ -78,7 +86,8 @@ def learn(
         It fixes the result, whatever the workers.
     method
         "tree" solves the tail's whole tree for each label. "recursive" works back stage by stage,
-        as SDDP does. "auto" takes the tree unless it is too large.
+        as SDDP does, and gives a cost-to-go for every step. "auto" takes the tree unless it is too
+        large, or the horizon repeats.
     steps
         The number of steps that stay exact.
     tolerance
@@ -86,6 +95,10 @@ def learn(
         method it is the relative gap between the bound and the simulated cost.
     budget
         Stop after this many new labels. By default it follows from the size of the tail.
+    time_limit
+        Return the best result so far after about this many seconds, fitting and validation
+        included. Without a ``budget``, the recursive method goes on until then. Setting up and the
+        first round are never cut short, and the seed no longer fixes the result.
     sampling
         By default adaptive. Otherwise a :class:`Grid`, or an array with one point per row.
     quadratic
@@ -130,11 +143,6 @@ def learn(
     True
     """
     staged = stages_of(problem)
-    if staged.risk != EXPECTATION:
-        raise ModelError(
-            f"learn finds the mean cost of the branches, but this problem has risk={staged.risk}. "
-            "Use Controller(tree_model(problem)), or leave out risk=."
-        )
     options = Options(
         surrogate=surrogate,
         seed=seed,
@@ -147,12 +155,15 @@ def learn(
         start_from=start_from,
         validation=validation,
         solver=solver,
+        time_limit=time_limit,
     )
+    deadline = time.time() + (np.inf if time_limit is None else time_limit)
     staged = options.reading(staged)
     starts = Starts(staged, options.steps, allow_unbounded=options.is_recursive(staged))
     problem.verify()
     options.warn(staged)
     with (
+        clock.until(deadline),
         threadpool_limits(1, "blas"),  # so that sums have one order and the workers have the cores
         contextlib.closing(Progress(progress)) as bar,
         Workers(workers, options.checkpoint(staged, checkpoint), bar.count) as pool,
@@ -171,58 +182,67 @@ def _learn(
     rng, monitor_rng, validation_rng, choice_rng = options.streams()
 
     # The prior: what is known of the tail before any label.
-    priors = stage_priors(problem, starts, 1 if is_recursive else steps, options.solver)
+    whole = for_recursion(problem) if is_recursive else problem
+    priors = stage_priors(whole, starts, 1 if is_recursive else steps, options.solver)
     prior = with_quadratic(priors[steps], problem, options.quadratic)
+    prior = dataclasses.replace(prior, names=problem.argument_names(steps))
 
     # What measures a fit.
     lookahead = Lookahead(problem, 0, steps, options.solver)
-    compile_side_by_side(lookahead, workers)
+    if has_reference(problem) or not is_recursive:
+        compile_side_by_side(lookahead, workers)
     is_monitoring = not (prior.is_convex and (is_recursive or options.sampling is not None))
     fresh = along_loops(starts, lookahead, prior.quadratic, monitor_rng)
     validator = Validator(lookahead, fresh, workers, monitor_rng, is_monitoring=is_monitoring)
+    is_validated = has_reference(problem) and options.validation != 0
+    deadline = time.time() + clock.left() * (_BEFORE_VALIDATION if is_validated else 1)
 
     # Where samples come from, what labels them and what fits them.
     rollouts = Rollouts(lookahead, along_loops(starts, lookahead, prior.quadratic, rng), rng)
+    is_auto = options.surrogate == "auto"
     if is_recursive:
-        source = sddp_source(
-            priors, rollouts, options.tolerance, options.sddp_budget, workers, progress
-        )
+        wants_cuts = options.surrogate in ("auto", "cuts") and options.sampling is None
+        ends = options.tolerance, options.sddp_budget
+        with clock.until(deadline):
+            source = sddp_source(priors, rollouts, *ends, workers, progress, wants_cuts=wants_cuts)
     else:
         source = tree_source(priors[steps], rollouts)
-    tail = source.specs.cost
+    tail, recursion = source.specs.cost, source.recursion
     context = FitContext(prior, rollouts, validator.error, tail.program)
-    is_auto = options.surrogate == "auto"
     fitter = fitter_for(first_candidate(prior) if is_auto else options.surrogate)(context)
     oracle = Oracle(prior, source.specs, workers, every_violation=not fitter.keeps_tangents)
     samples = source.tangents if fitter.keeps_tangents else Samples.empty(prior.size)
-    if options.start_from is not None:
+    if options.start_from is not None and (recursion is None or recursion.is_bound):
         samples += options.start_from.contents.samples
     others = other_candidates(problem, prior, is_recursive=is_recursive) if is_auto else []
 
     def sampler(own: Fitter, oracle: Oracle) -> AdaptiveSampler:
         return AdaptiveSampler(rollouts, oracle, own.guide, own.effort, validator.monitor, history)
 
+    def stop() -> Stop:
+        return options.stop(
+            fitter.budget(WORK / tail.work),
+            has_tangents=prior.has_tangents,
+            is_recursive=is_recursive,
+            has_rival="qp" in others,
+        )
+
     # Sample, label and fit: at the given points, or round after round until it is time to stop.
-    stop = options.stop(
-        fitter.budget(WORK / tail.work),
-        has_tangents=prior.has_tangents,
-        is_recursive=is_recursive,
-        has_rival="qp" in others,
-    )
-    if options.sampling is not None:
-        points = _given_points(options.sampling, prior, rollouts)
-        progress.begin("Labelling", len(points))
-        labels = oracle.label(Labels(samples), points).checked()
-        progress.show("Fitting")
-        refined = Refined(fitter.fit(labels), labels, is_close=False)
-        recorded_error(fitter, refined.fit, labels, progress)
-    else:
-        refined = refine(sampler(fitter, oracle), fitter, Labels(samples), stop, progress)
+    with clock.until(deadline), clock.share(_FOR_THE_FIRST if others else 1):
+        if options.sampling is not None:
+            points = _given_points(options.sampling, prior, rollouts)
+            refined = at_points(points, oracle, fitter, Labels(samples), progress)
+        elif recursion is not None and recursion.is_final and fitter.keeps_tangents:
+            # Only the least violation is still unknown.
+            points = samples.solved.points[::-1][: _FOR_VIOLATIONS * whole.has_soft_limits(steps)]
+            refined = at_points(points, oracle, fitter, Labels(samples), progress)
+        else:
+            refined = refine(sampler(fitter, oracle), fitter, Labels(samples), stop(), progress)
 
     # If that falls short and the choice is ours, fit other surrogates to the same labels.
     def improve(name: str, labels: Labels) -> Refined | None:
         if name == "cuts":  # they were given up too soon
-            to_the_end = dataclasses.replace(stop, rival=np.inf)
+            to_the_end = dataclasses.replace(stop(), rival=np.inf)
             return refine(sampler(fitter, oracle), fitter, labels, to_the_end, progress)
         try:
             other = fitter_for(name)(context)
@@ -232,25 +252,30 @@ def _learn(
         budget = other.budget(WORK / tail.work) * is_open
         return extend(sampler(other, oracle.for_a_fit()), other, labels, budget, progress)
 
-    choice = choose(refined, others, improve, validator, choice_rng, options.tolerance, history)
+    with clock.until(deadline):
+        choice = choose(refined, others, improve, validator, choice_rng, options.tolerance, history)
+        is_late = clock.is_late() or choice.refined.is_hurried
 
     # Validate at fresh states.
     progress.show("Validating")
-    fit, samples, sddp = choice.refined.fit, choice.refined.labels.samples, source.convergence
+    fit, samples = choice.refined.fit, choice.refined.labels.samples
     bound = fit if fit.tangents else guiding_cuts(prior, samples) if prior.has_tangents else None
     validation = validator.validate(fit, bound, validation_rng, options.validation)
-    if validation is None and sddp is not None:
-        validation = Validation(0, bound_gap=sddp.bounds.gap)
+    if validation is None and recursion is not None:
+        validation = Validation(0, bound_gap=recursion.bounds.gap)
     contents = Contents(
         approximation=fit,
         names=prior.names,
         steps=steps,
         samples=samples,
         region=(samples.points.min(axis=0), samples.points.max(axis=0)),
-        training=_training(problem, options, prior, source, choice, history),
+        training=_training(problem, options, prior, source, choice, history, is_late=is_late),
         start_region=starts.covered,
         validation=validation,
-        bounds=None if sddp is None else sddp.bounds,
+        bounds=recursion and recursion.bounds,
+        later=() if recursion is None else recursion.later,
+        repeat=problem.repeat,
+        is_swept=recursion is not None and not recursion.is_bound,
     )
     advise(contents, lacks_network=choice.lacks_network)
     return contents
@@ -271,13 +296,19 @@ def _training(
     source: LabelSource,
     choice: Choice,
     history: History,
+    *,
+    is_late: bool,
 ) -> Training:
-    refined, labels, sddp = choice.refined, choice.refined.labels, source.convergence
+    refined, labels, sddp = choice.refined, choice.refined.labels, source.recursion
     earlier = Training() if options.start_from is None else options.start_from.training
-    reason = "tolerance" if (sddp or refined).is_close else "budget"
+    reason = "tolerance" if refined.is_close else "time limit" if is_late else "budget"
     return Training(
         method="recursive" if sddp else "tree",
-        stopped_by=reason if sddp or options.sampling is None else None,
+        stopped_by=sddp.stopped_by
+        if sddp
+        else reason
+        if is_late or options.sampling is None
+        else None,
         labels=earlier.labels + labels.spent + (sddp.labels if sddp else 0),
         failed_labels=earlier.failed_labels + labels.failed,
         seed=int(options.seed),

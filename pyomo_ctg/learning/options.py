@@ -18,9 +18,9 @@ from pyomo_ctg.learning.fit.fitters import FITTERS, fitter_for
 from pyomo_ctg.learning.fit.network.shape import Network
 from pyomo_ctg.learning.oracles.checkpoint import Checkpoint
 from pyomo_ctg.learning.sampling import Grid
+from pyomo_ctg.learning.validation.reference import is_small
 from pyomo_ctg.multistage.fingerprint import fingerprint
 from pyomo_ctg.multistage.model import StagedModel
-from pyomo_ctg.multistage.tree import fits
 from pyomo_ctg.naming import split_labels
 from pyomo_ctg.solvers.pyomo_route.calls import own_options
 from pyomo_ctg.solvers.pyomo_route.factory import open_solver, solver_name
@@ -45,6 +45,7 @@ class Options:
     start_from: CostToGo | None
     validation: int | None
     solver: Solver
+    time_limit: float | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.surrogate, Network):
@@ -60,6 +61,9 @@ class Options:
         tolerance = self.tolerance
         if tolerance is not None and not (isinstance(tolerance, Real) and float(tolerance) >= 0):
             raise ModelError(f"tolerance must be a number, zero or more, not {tolerance!r}.")
+        seconds = self.time_limit
+        if seconds is not None and not (isinstance(seconds, Real) and float(seconds) > 0):
+            raise ModelError(f"time_limit must be a positive number of seconds, not {seconds!r}.")
         if isinstance(self.sampling, str):
             raise ModelError(f"sampling must be None, a Grid or an array, not {self.sampling!r}.")
         if self.solver is not None and not isinstance(self.solver, str):
@@ -86,16 +90,26 @@ class Options:
         return staged
 
     def is_recursive(self, staged: StagedModel) -> bool:
+        if staged.repeat is not None:
+            if self.method == "tree" or self.steps > 1:
+                raise ModelError(
+                    "A horizon that repeats has no last step, so it is learned by the recursive "
+                    "method, after one exact step. Leave out method= and steps=."
+                )
+            return True
         if self.steps == staged.horizon:
             return False  # only the terminal cost is left
         if self.method != "auto":
             return self.method == "recursive"
-        is_small = fits(staged, self.steps, staged.horizon, defaults.LARGEST_TAIL)
-        return not (is_small or staged.convexity(self.steps).offenders)
+        nodes = defaults.LARGEST_TAIL if staged.risk.is_neutral else defaults.LARGEST_WARY_TAIL
+        return not (is_small(staged, self.steps, nodes) or staged.convexity(self.steps).offenders)
 
     @property
-    def sddp_budget(self) -> int | None:
-        return None if self.budget is None else self.budget - _refining(self.budget)
+    def sddp_budget(self) -> float | None:
+        """With a time limit alone, the recursion goes on until that is reached."""
+        if self.budget is None:
+            return None if self.time_limit in (None, np.inf) else np.inf
+        return self.budget - _refining(self.budget)
 
     def stop(
         self, default_budget: int, *, has_tangents: bool, is_recursive: bool, has_rival: bool

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -12,8 +13,9 @@ import pyomo.environ as pyo
 from pyomo_ctg.errors import ModelError, SolveError, listing, one_of
 from pyomo_ctg.learning.riccati import riccati, stage_weight
 from pyomo_ctg.learning.sampling import Starts
-from pyomo_ctg.multistage.expressions import is_semidefinite
+from pyomo_ctg.multistage.expressions import is_semidefinite, value_range
 from pyomo_ctg.multistage.model import StagedModel
+from pyomo_ctg.multistage.risk import EXPECTATION
 from pyomo_ctg.multistage.stage import Role
 from pyomo_ctg.multistage.tree import partial_model, spans_of
 from pyomo_ctg.naming import square_by_name
@@ -23,10 +25,11 @@ from pyomo_ctg.solvers.parametric import ParametricModel, Use
 from pyomo_ctg.solvers.select import best_solver
 from pyomo_ctg.surrogates.quadratic import Quadratic
 from pyomo_ctg.surrogates.record import Samples
-from pyomo_ctg.types import NamedValues, Solver
+from pyomo_ctg.types import Expression, NamedValues, Solver
 
 _LABEL_NOISE = 2e-8  # relative: how far an interior-point method leaves a cost above its optimum
 _SAME_CURVATURE = 1e-6  # relative: a user's matrix that equals the Riccati one to this is that one
+_HARDLY_DISCOUNTED = 0.95  # above this repeat, cuts would take too many laps to rise from a floor
 _MARGIN = 10  # labels resolve a violation so many times finer than validation counts it
 
 
@@ -71,15 +74,20 @@ def stage_priors(
     is_convex = not problem.convexity(first).offenders
     is_quadratic = is_convex or problem.convexity(first).is_priced
     quadratics = riccati(problem, None if is_quadratic else find_setpoint(problem, starts, solver))
+    least_cost = functools.cache(functools.partial(_least_cost, problem))
     priors, least = [], 0.0
+    has_floor = is_convex and (problem.repeat or 0) <= _HARDLY_DISCOUNTED
+    if problem.repeat is not None and has_floor and not quadratics[first][1]:
+        lap = sum(map(least_cost, range(1, problem.horizon)))
+        least = lap * problem.repeat / (1 - problem.repeat)  # of all the laps that follow
     for k in range(problem.horizon, -1, -1):
         quadratic, is_bound = quadratics[k]
-        floor = 0.0 if is_bound and is_convex else None
+        floor = 0.0 if is_bound and has_floor else None
         if is_convex and k >= first and not quadratics[first][1]:
-            least += _least_cost(problem, k)
+            least += least_cost(k) if has_floor and least > -np.inf else 0.0
             if floor is None and not quadratic.matrix.any():
                 quadratic = Quadratic.zero(quadratic.size)
-                floor = least if np.isfinite(least) else None
+                floor = least if np.isfinite(least) and has_floor else None
         outcomes = [
             i for i, s in enumerate(problem.stages[k].arguments) if s.role is Role.UNCERTAIN
         ]
@@ -158,9 +166,29 @@ def find_setpoint(problem: StagedModel, starts: Starts, solver: Solver) -> dict[
     return data | dict(zip(known, values.tolist()))
 
 
+def _by_bounds(problem: StagedModel, k: int) -> float:
+    """The least that a linear stage can cost within its variables' bounds, whatever its rows."""
+    stage = problem.stages[k]
+    ranges = {
+        s: (own.min(), own.max()) for s, own in zip(stage.branches.symbols, stage.branches.values.T)
+    }
+
+    def range_of(leaf: Expression) -> tuple[float, float]:
+        (symbol,) = problem.table.inside(leaf)
+        return ranges.get(
+            symbol, (-np.inf, np.inf) if symbol.is_data else (symbol.lower, symbol.upper)
+        )
+
+    return value_range(stage.cost, range_of)[0]
+
+
 def _least_cost(problem: StagedModel, k: int) -> float:
     """The least that one stage can cost, whatever enters it."""
     stop = None if k == problem.horizon else k + 1
+    if not problem.risk.is_neutral:  # the risk is at least the mean
+        problem = dataclasses.replace(problem, risk=EXPECTATION)
+    if stop and problem.convexity(0).name == "LP" and (least := _by_bounds(problem, k)) > -np.inf:
+        return least  # a stage with many outcomes is slow to build
     model = partial_model(problem, start=k, stop=stop)
     for variable, symbol in zip(model.tree.nodes[0].state, problem.stages[k].arguments):
         variable.unfix()

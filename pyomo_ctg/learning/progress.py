@@ -30,9 +30,10 @@ class Progress:
         self._bar.set_postfix_str("compiling the step, once for this installation")
         return False
 
-    def begin(self, phase: str, labels: int) -> None:
+    def begin(self, phase: str, labels: int | None) -> None:
         self._bar.set_postfix_str("", refresh=False)
-        self._bar.reset(labels)
+        self._bar.total = labels
+        self._bar.reset()
         self.show(phase)
 
     def show(self, phase: str) -> None:

@@ -7,6 +7,7 @@ setpoint. Everything is a matrix over ``[variables, 1]``, in units of order one.
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -16,6 +17,7 @@ from pyomo_ctg.graph.building import step_near
 from pyomo_ctg.graph.stages import Piece, StageGraph
 from pyomo_ctg.multistage.model import StagedModel
 from pyomo_ctg.multistage.stage import Symbol
+from pyomo_ctg.programs.curvature import common_curvature
 from pyomo_ctg.programs.nonlinear import NonlinearProgram
 from pyomo_ctg.programs.products import times
 from pyomo_ctg.surrogates.quadratic import Quadratic
@@ -23,6 +25,8 @@ from pyomo_ctg.tolerances import NEGLIGIBLE, TINY
 from pyomo_ctg.types import Pair
 
 _RANK = 1e-10  # relative: an equation or a slope that is smaller is rounding
+_SETTLED = 1e-9  # relative: the change that a further lap of a cycle may make
+_MOST_STEPS = 1000  # of all those laps
 _NO_CURVATURE = 1e-13  # relative; it is set to zero, so that the matrix is semidefinite
 
 
@@ -49,7 +53,7 @@ def riccati(
     frame = _Frame(problem, setpoint or {})
     found = [
         (frame.quadratic(problem.stages[k].arguments, value.cost), value.is_bounded)
-        for k, value in _backward(frame, 1)
+        for k, value, _ in _backward(frame, 1, _after_a_lap(frame))
     ]
     return [(Quadratic.zero(len(problem.stages[0].incoming)), False), *found[::-1]]
 
@@ -57,7 +61,7 @@ def riccati(
 def priced_riccati(problem: StagedModel, cut: int) -> Quadratic:
     """The quadratic at a cut, with the concave part that the parameters give it."""
     frame, stage = _Frame(problem, {}), problem.stages[cut]
-    *_, (_, value) = _backward(frame, cut)
+    *_, (_, value, _) = _backward(frame, cut, None)
     centre, units = frame.scales(stage.arguments)
     change = np.eye(len(units) + 1)
     change[:-1] = np.column_stack([np.diag(1 / units), -centre / units])
@@ -74,28 +78,52 @@ def stage_weight(problem: StagedModel, cut: int) -> Quadratic:
     return frame.quadratic(stage.arguments, value.cost)
 
 
-def _backward(frame: _Frame, first: int) -> Iterator[tuple[int, _Value]]:
-    """Each stage's number and its value in its arguments, from the last stage to the ``first``."""
-    following = _Value.free(np.zeros((1, 1)))
+def _backward(
+    frame: _Frame, first: int, end: _Value | None
+) -> Iterator[tuple[int, _Value, _Value]]:
+    """Each stage's number, its value in its arguments, and that in all that enters it.
+
+    They run from the last stage to the ``first``. ``end`` stands in for the terminal cost.
+    """
+    stages, following = frame.problem.stages, _Value.free(np.zeros((1, 1)))
     for number in range(frame.problem.horizon, first - 1, -1):
-        graph, stage = frame.step(number), frame.problem.stages[number]
-        following = _step_back(frame, graph, stage.outgoing, following)
-        value = _through(frame, graph.entry, stage.incoming, _Value.free(following.cost))
-        yield number, _Value(value.cost, value.equations, following.is_bounded)
+        graph, onward = (
+            frame.step(number),
+            stages[number + 1].incoming if number + 1 < len(stages) else [],
+        )
+        following = _step_back(frame, graph, onward, following)
+        following, end = end or following, None
+        value = _through(frame, graph.entry, stages[number].incoming, _Value.free(following.cost))
+        yield number, _Value(value.cost, value.equations, following.is_bounded), following
+
+
+def _after_a_lap(frame: _Frame) -> _Value | None:
+    """For a cycle, the value that comes back to itself. It is a bound only if it has settled."""
+    if (repeat := frame.problem.repeat) is None:
+        return None
+    end = _Value.free(np.zeros((len(frame.problem.stages[-1].incoming) + 1,) * 2))
+    for _ in range(max(_MOST_STEPS // frame.problem.horizon, 2)):
+        first = list(_backward(frame, 1, end))[-1][2]
+        change = repeat * first.cost - end.cost
+        end = _Value(end.cost + change, end.equations, first.is_bounded)
+        if np.abs(change[:-1]).max() <= _SETTLED * np.abs(end.cost[:-1]).max():
+            end.cost[-1, -1] += change[-1, -1] * repeat / (1 - repeat) if repeat < 1 else 0.0
+            return _Value(end.cost, end.equations, end.is_bounded and repeat < 1)
+    return _Value(end.cost, end.equations, is_bounded=False)
 
 
 def _step_back(
-    frame: _Frame, graph: StageGraph, outgoing: Sequence[Symbol], following: _Value
+    frame: _Frame, graph: StageGraph, onward: Sequence[Symbol], following: _Value
 ) -> _Value:
     node = graph.nodes[0]
-    values = [_through(frame, edge.piece, outgoing, following) for edge in node.edges]
-    costs = np.array([value.cost for value in values])
-    weights = graph.risk.weights(costs[:, -1, -1], np.array([e.probability for e in node.edges]))
-    combined = _Value(
-        np.tensordot(weights, costs, 1),
-        np.vstack([value.equations for value in values]),
-        all(value.is_bounded for value in values),
-    )
+    values = [_through(frame, edge.piece, onward, following) for edge in node.edges]
+    costs, chances = np.array([value.cost for value in values]), [e.probability for e in node.edges]
+    cost = np.tensordot(chances, costs, 1)
+    if not graph.risk.is_neutral:
+        # The risk is at least the mean, and is convex beyond the curvature of every branch.
+        cost[:-1, :-1] = common_curvature(costs[np.nonzero(chances)[0], :-1, :-1])
+    equations = np.vstack([value.equations for value in values])
+    combined = _Value(cost, equations, all(value.is_bounded for value in values))
     return _through(frame, node.shared, node.shared.symbols, combined)
 
 
@@ -162,6 +190,8 @@ class _Frame:
         self._centres = {
             s: setpoint.get(s.number, spans.get(s.series, (0.0,))[0]) for s in problem.table.symbols
         }
+        # A cycle goes through each step many times.
+        self.step, self.expand = functools.cache(self._step), functools.cache(self._expand)
 
     def scales(self, symbols: Sequence[Symbol]) -> Pair:
         """The centre and the unit of each."""
@@ -169,10 +199,10 @@ class _Frame:
         units = [spans.get(symbol.series, (0.0, 1.0))[1] for symbol in symbols]
         return np.array([self._centres[symbol] for symbol in symbols], float), np.array(units)
 
-    def step(self, number: int) -> StageGraph:
+    def _step(self, number: int) -> StageGraph:
         return step_near(self.problem, number, self._centres)
 
-    def expand(self, piece: Piece) -> _Value:
+    def _expand(self, piece: Piece) -> _Value:
         """Its cost to second order and its equations to first, with its slacks at zero."""
         assert isinstance(piece.program, NonlinearProgram)
         (centre, units), matrices = self.scales(piece.symbols), piece.matrices
@@ -187,11 +217,12 @@ class _Frame:
         return _Value((cost + cost.T) / 2, rows[sizes > 0] / sizes[sizes > 0, None])
 
     def onward(self, piece: Piece, outputs: Sequence[Symbol]) -> np.ndarray:
-        """The matrix from a piece's variables to its outputs."""
-        (centre, units), matrices = self.scales(outputs), piece.matrices
-        picks = matrices.outputs[:, piece.slacks :].toarray()
-        outcomes = np.where(picks.any(axis=1), 0.0, (matrices.offsets - centre) / units)
-        return np.block([[picks, outcomes[:, None]], [np.zeros(picks.shape[1]), 1.0]])
+        """The matrix from a piece's variables to the symbols that its outputs become."""
+        (centre, units), (own_centre, own_units) = self.scales(outputs), self.scales(piece.symbols)
+        picks = piece.matrices.outputs[:, piece.slacks :].toarray()
+        shifts = (picks @ own_centre + piece.matrices.offsets - centre) / units
+        slopes = picks * own_units / units[:, None]
+        return np.block([[slopes, shifts[:, None]], [np.zeros(picks.shape[1]), 1.0]])
 
     def quadratic(self, symbols: Sequence[Symbol], cost: np.ndarray) -> Quadratic:
         """In the user's units, with any negative curvature left out."""

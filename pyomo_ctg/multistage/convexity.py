@@ -39,18 +39,19 @@ def classify(stages: Sequence[Stage], table: SymbolTable, start: int) -> Convexi
         if symbol.is_data and start > 0
     }
 
+    owners = {symbol: stage.branches for stage in stages for symbol in stage.branches.symbols}
+
     def cases(expression: Expression, symbols: list[Symbol]) -> Iterator[Expression]:
         data = [symbol for symbol in symbols if symbol.is_data and symbol not in arguments]
-        outcomes = [symbol for symbol in data if symbol.role is Role.UNCERTAIN]
+        outcomes = [symbol for symbol in data if symbol in owners]
         general = table.fill(expression, arguments) if arguments else expression
         if degree(general) <= 1 or not data:
             yield general
             return
-        for branch in range(max((len(stages[s.step].branches) for s in outcomes), default=1)):
+        for branch in range(max((len(owners[s]) for s in outcomes), default=1)):
             values: dict[Symbol, Expression] = {symbol: symbol.value for symbol in data}
             for symbol in outcomes:
-                branches = stages[symbol.step].branches
-                values[symbol] = branches[branch % len(branches)][symbol]
+                values[symbol] = owners[symbol][branch % len(owners[symbol])][symbol]
             yield table.fill(expression, values | arguments)
 
     fixed = {id(spare): s.placeholder for s, spare in arguments.items() if s.role is Role.PARAMETER}

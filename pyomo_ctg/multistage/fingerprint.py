@@ -23,7 +23,11 @@ def fingerprint(problem: StagedModel, start: int) -> dict[str, str]:
     """A short digest of each named part of the stages from ``start`` on."""
     table, parts = problem.table, defaultdict(list)
     owners = ["the cost"]
-    for stage in (stage.as_written for stage in problem.stages[start:]):
+    # A cycle comes back to its first step, so that is part of every tail.
+    steps = range(start if problem.repeat is None else 0, problem.horizon + 1)
+    for stage in (problem.unseen(step).as_written for step in steps):
+        if stage.is_measured:
+            parts["what is measured"] = ["the outcome, before the move"]
         parts["the objective"].append(_spell(stage.cost, table))
         outcomes = [sorted((s.name, _number(v)) for s, v in b.items()) for b in stage.branches]
         if stage.branches.symbols:
@@ -45,6 +49,8 @@ def fingerprint(problem: StagedModel, start: int) -> dict[str, str]:
             parts[f"{_VALUE}'{series}'"].append(_number(value))
     parts["the horizon"] = [str(problem.horizon - start)]
     parts["the penalty"] = [str(problem.penalty)]
+    if problem.repeat is not None:
+        parts["the repetition"] = [_number(problem.repeat)]
     if problem.risk != EXPECTATION:
         parts["the risk measure"] = [repr(problem.risk)]
     return {

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from pyomo_ctg.multistage.stage import Row, Symbol
+from pyomo_ctg.multistage.stage import Symbol
 from pyomo_ctg.types import Expression, SetMember
 
 Slot = tuple[str, int]  # a series, and a time point counted from the first
@@ -18,7 +18,7 @@ class Delay:
     ``residuals`` holds it as each step writes it, up to the first step that has no such constant.
     """
 
-    row: Row
+    row: str  # its name
     residuals: Sequence[Expression]
 
 
@@ -43,6 +43,7 @@ class ClosedLoop:
     is_opened: bool  # the first time point was added, for the state that opens the first period
     points: int  # time points in the first step
     slots: Mapping[Symbol, Slot]  # of the symbols in the first stage and in the delays
+    positions: Mapping[float, int]  # of every time point
     history: Mapping[Symbol, Slot]  # the earlier value that a parameter holds
     delays: Sequence[Delay]
     varying: Sequence[str]  # what differs from step to step, and so is not followed

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import itertools
 import operator
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -11,11 +12,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pyomo_ctg.multistage.convexity import Convexity, classify
+from pyomo_ctg.multistage.disturbance import Disturbance
 from pyomo_ctg.multistage.loop import ClosedLoop
 from pyomo_ctg.multistage.regions import Box
 from pyomo_ctg.multistage.risk import EXPECTATION, RiskMeasure
 from pyomo_ctg.multistage.sensors import Sensors
-from pyomo_ctg.multistage.stage import Implied, Stage, Symbol, SymbolTable
+from pyomo_ctg.multistage.stage import Implied, Row, Stage, Symbol, SymbolTable
 from pyomo_ctg.multistage.units import Units
 from pyomo_ctg.types import Pair, SetMember
 
@@ -47,6 +49,9 @@ class StagedModel:
     wide_bounds: Sequence[str]  # states whose region comes from bounds that may stand for none
     risk: RiskMeasure = EXPECTATION
     sensors: Sensors | None = None
+    disturbance: Disturbance = field(default_factory=Disturbance)
+    opening: Stage | None = None  # the first stage with its branches, if its outcome is measured
+    repeat: float | None = None  # what a lap costs beside the one before, if the horizon is a cycle
     # Makes the equivalent reading that files of format version 1 may fit. It holds the whole model.
     version1: Callable[[], StagedModel | None] | None = None
     _classes: dict[int, Convexity] = field(default_factory=dict, init=False, repr=False)
@@ -72,6 +77,17 @@ class StagedModel:
         return () if self.sensors is None else self.sensors.biases
 
     @property
+    def listed_names(self) -> tuple[str, ...]:
+        """The parameters before those of the disturbance and the biases."""
+        added = len(self.disturbance.names) + len(self.bias_names)
+        return self.parameter_names[: len(self.parameter_names) - added]
+
+    @functools.cached_property
+    def uncertain_names(self) -> tuple[str, ...]:
+        steps = map(self.unseen, range(self.horizon))
+        return tuple(dict.fromkeys(s.series for own in steps for s in own.branches.symbols))
+
+    @property
     def node_count(self) -> int:
         return self.count_nodes(0, self.horizon)
 
@@ -79,17 +95,19 @@ class StagedModel:
     def initial_state(self) -> np.ndarray:
         return self.start()[: len(self.state_names)]
 
+    def unseen(self, step: int) -> Stage:
+        """A stage before its outcome is known, as the steps that lead to it see it."""
+        return self.stages[step] if step else self.opening or self.stages[0]
+
     def with_stages(self, stages: Sequence[Stage]) -> StagedModel:
         return dataclasses.replace(self, stages=stages, version1=None)
 
     def branching_only(self, steps: int) -> StagedModel:
         """The same model with uncertain data at its own values after the first ``steps`` steps."""
-        certain = [
-            dataclasses.replace(stage, branches=stage.branches.nominal(), weights=[1.0])
-            for stage in self.stages[steps:]
-        ]
-        twin = self.with_stages([*self.stages[:steps], *certain])
-        return dataclasses.replace(twin, robust_horizon=min(steps, self.robust_horizon))
+        twin = self.with_stages([*self.stages[:steps], *(s.nominal() for s in self.stages[steps:])])
+        opening = self.opening if steps or not self.opening else self.opening.nominal()
+        robust_horizon = min(steps, self.robust_horizon)
+        return dataclasses.replace(twin, robust_horizon=robust_horizon, opening=opening)
 
     def nominal(self) -> StagedModel:
         return self.branching_only(0)
@@ -156,6 +174,9 @@ class StagedModel:
         resolved = _RESOLVED_COST * self.units.cost / self.penalty if self.penalty else np.inf
         return float(np.clip(resolved, _ROUNDING * narrowest, _ROUNDING * widest))
 
+    def has_soft_limits(self, start: int) -> bool:
+        return any(row.has_slack for stage in self.stages[start:] for row in stage.rows)
+
     def count_nodes(self, start: int, stop: int) -> int:
         return 1 + sum(self._widths(start, stop))
 
@@ -163,8 +184,8 @@ class StagedModel:
         """In the tree over these stages, slacks included."""
         total = 0
         for stage, width in zip(self.stages[start:stop], self._widths(start, stop)):
-            parts = [s.shared for s in stage.variables] + [r.shared for r in stage.rows if r.soft]
-            shared = sum(parts)
+            parts: list[Symbol | Row] = [*stage.variables, *(row for row in stage.rows if row.soft)]
+            shared = sum(map(stage.is_shared, parts))
             total += width * (len(parts) - shared) + width // len(stage.branches) * shared
         return total
 

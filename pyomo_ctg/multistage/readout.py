@@ -39,7 +39,7 @@ class Readout:
         """For the tree over these stages. Its leaves are read only if it has a ``stop``."""
         weights = [np.array(stage.weights) for stage in problem.stages[start:stop]]
         return cls(
-            moves=0 if start else len(problem.input_names),
+            moves=0 if start else len(problem.moves),
             branches=len(problem.stages[start].branches),
             states=len(problem.state_names),
             probabilities=np.zeros(0) if stop is None else functools.reduce(np.kron, weights),

@@ -32,9 +32,19 @@ class RiskEpigraph:
 class RiskMeasure(ABC):
     """A coherent measure of risk. It is applied at each step, to the branches of that step."""
 
+    @property
+    def is_neutral(self) -> bool:
+        """Whether it equals the mean.
+
+        :meta private:
+        """
+        return not len(self.epigraph(np.full(2, 0.5)).prices)
+
     @abstractmethod
     def weights(self, costs: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
         """The probabilities under which the mean of these costs is their risk.
+
+        The last axis is that of the branches.
 
         :meta private:
         """
@@ -76,7 +86,7 @@ class Expectation(RiskMeasure):
     """The mean over the branches."""
 
     def weights(self, costs: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
-        return probabilities
+        return np.broadcast_to(probabilities, np.shape(costs))
 
     def epigraph(self, probabilities: np.ndarray) -> RiskEpigraph:
         nothing, no_rows = np.zeros(0), np.zeros((0, len(probabilities)))

@@ -100,6 +100,7 @@ class SymbolTable:
         self._model.symbol = pyo.Var(pyo.NonNegativeIntegers, dense=False)
         self._model.spare = pyo.Var(pyo.NonNegativeIntegers, dense=False)
         self.symbols: list[Symbol] = []
+        self._single: dict[Path, Symbol] = {}
 
     def add(self, symbol: Symbol) -> Symbol:
         symbol.placeholder = self._model.symbol[len(self.symbols)]
@@ -108,6 +109,12 @@ class SymbolTable:
             symbol.placeholder.fix(1.0)
         self.symbols.append(symbol)
         return symbol
+
+    def once(self, symbol: Symbol) -> Symbol:
+        """Add it, unless this has been asked for its path before."""
+        if symbol.path not in self._single:
+            self._single[symbol.path] = self.add(symbol)
+        return self._single[symbol.path]
 
     def evaluate(self, expression: Expression, values: Mapping[Symbol, float]) -> float:
         """The value at a point. It is NaN outside the domain of a function."""
@@ -245,7 +252,10 @@ class Branches:
 
 @dataclass(eq=False)
 class Stage:
-    """One step of the horizon. The stage after the last step holds only the terminal cost."""
+    """One step of the horizon. The stage after the last step holds only the terminal cost.
+
+    What is ``outgoing`` becomes what is ``incoming`` in the next stage, by position.
+    """
 
     incoming: list[Symbol] = field(default_factory=list)
     outgoing: list[Symbol] = field(default_factory=list)
@@ -256,6 +266,15 @@ class Stage:
     weights: list[float] = field(default_factory=lambda: [1.0])
     implied: Implied = field(default_factory=Implied)
     with_abs: Stage | None = None  # the stage before its absolute values became inequalities
+    is_measured: bool = False  # its outcome is known before anything is decided
+
+    def is_shared(self, part: Symbol | Row) -> bool:
+        """Whether a variable or a row is the same in every branch."""
+        return part.shared and not self.is_measured
+
+    def nominal(self) -> Stage:
+        """With its uncertain data at the values that it has in the model."""
+        return replace(self, branches=self.branches.nominal(), weights=[1.0])
 
     @property
     def as_written(self) -> Stage:

@@ -39,9 +39,10 @@ class Leaf(NamedTuple):
 class NodeState(list):
     """What a cost-to-go at a node takes. ``whole`` also holds the variables that these imply."""
 
-    def __init__(self, stage: Stage, values: dict[Symbol, Expression]) -> None:
-        super().__init__(values[symbol] for symbol in stage.arguments)
-        self.whole = [values[symbol] for symbol in stage.incoming]
+    def __init__(self, stage: Stage, whole: list[Expression]) -> None:
+        implied = set(stage.implied.variables)
+        super().__init__(value for s, value in zip(stage.incoming, whole) if s not in implied)
+        self.whole = whole
         self.leaf: Leaf | None = None
 
 
@@ -208,7 +209,8 @@ class _Grower:
 
     def plant(self, stage: Stage, depth: int) -> Node:
         values = {s: self._variable(s, 0) for s in stage.arguments + stage.implied.variables}
-        root = self._add(Node(0, None, depth, 1.0, NodeState(stage, values)), 1.0)
+        state = NodeState(stage, [values[symbol] for symbol in stage.incoming])
+        root = self._add(Node(0, None, depth, 1.0, state), 1.0)
         for variable in root.state:
             variable.domain, variable.bounds = pyo.Reals, (None, None)
             variable.fix(variable.value or 0.0)
@@ -217,14 +219,18 @@ class _Grower:
 
     def branch(self, parent: Node, stage: Stage, following: Stage) -> list[Node]:
         known = dict(zip(stage.incoming, parent.state.whole))
-        known |= {s: self._variable(s, parent.number) for s in stage.variables if s.shared}
-        self._constrain([row for row in stage.rows if row.shared], known, parent)
-        own_rows = [row for row in stage.rows if not row.shared]
+        known |= {
+            s: self._variable(s, parent.number) for s in stage.variables if stage.is_shared(s)
+        }
+        self._constrain([row for row in stage.rows if stage.is_shared(row)], known, parent)
+        own_rows = [row for row in stage.rows if not stage.is_shared(row)]
         children = []
         for outcome, weight in zip(stage.branches, stage.weights):
             number, values = len(self.tree.nodes), known | outcome
-            values |= {s: self._variable(s, number) for s in stage.variables if not s.shared}
-            state = NodeState(following, values)
+            values |= {
+                s: self._variable(s, number) for s in stage.variables if not stage.is_shared(s)
+            }
+            state = NodeState(following, [values[symbol] for symbol in stage.outgoing])
             child = self._node(parent, weight, state)
             self._constrain(own_rows, values, child)
             self._charge(stage, values, child)
@@ -232,10 +238,10 @@ class _Grower:
         return children
 
     def merge(self, children: list[Node], following: Stage) -> Node:
-        first, values = children[0], {}
-        for symbol, *own in zip(following.incoming, *(child.state.whole for child in children)):
+        first, values = children[0], []
+        for own in zip(*(child.state.whole for child in children)):
             mean = pyo.quicksum(child.probability * value for child, value in zip(children, own))
-            values[symbol] = own[0] if all(value is own[0] for value in own) else mean
+            values.append(own[0] if all(value is own[0] for value in own) else mean)
         state = NodeState(following, values)
         return self._add(Node(len(self.costs), first.parent, first.depth, 1.0, state), 1.0)
 

@@ -25,7 +25,8 @@ class WorstCase(RiskMeasure):
     """
 
     def weights(self, costs: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
-        return np.eye(len(costs))[np.where(probabilities > 0, costs, -np.inf).argmax()]
+        worst = np.where(probabilities > 0, costs, -np.inf).argmax(axis=-1)
+        return np.eye(len(probabilities))[worst]
 
     def epigraph(self, probabilities: np.ndarray) -> RiskEpigraph:
         possible = np.eye(len(probabilities))[probabilities > 0]

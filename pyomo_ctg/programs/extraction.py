@@ -29,8 +29,8 @@ from pyomo_ctg.multistage.expressions import (
 )
 from pyomo_ctg.multistage.stage import NO_LIMIT
 from pyomo_ctg.multistage.tree import Span
+from pyomo_ctg.programs.curvature import square_root
 from pyomo_ctg.programs.program import Program
-from pyomo_ctg.tolerances import NEGLIGIBLE
 from pyomo_ctg.types import Component, Expression
 
 
@@ -219,7 +219,7 @@ class Reader:
             variables, matrix = hessian_of(form)
             if lower > -np.inf or not is_semidefinite(sign * matrix):
                 raise NoMatrixFormError(f"The constraint '{owner.name}' is not convex.")
-            for factor in _square_root(sign * matrix / 2):
+            for factor in square_root(sign * matrix / 2):
                 self._factors.add(self.columns(variables), factor.tolist())
                 self._owners.append(self.row_count)
         values = form.linear_coefs if sign > 0 else [-value for value in form.linear_coefs]
@@ -280,15 +280,6 @@ def standard_form(expression: Expression, quadratic: bool) -> StandardRepn:
 def check_finite(form: StandardRepn, owner: Component) -> None:
     if not np.isfinite(form.constant + sum(form.linear_coefs) + sum(form.quadratic_coefs)):
         raise ModelError(f"'{owner.name}' holds NaN or infinity. Check the data in it.")
-
-
-def _square_root(matrix: np.ndarray) -> np.ndarray:
-    """Rows ``L`` with ``L.T @ L == matrix``, as few as its rank."""
-    size = np.sqrt(np.diag(matrix))
-    size[size == 0] = 1.0
-    values, vectors = np.linalg.eigh(matrix / np.outer(size, size))
-    kept = values > NEGLIGIBLE
-    return (vectors[:, kept] * np.sqrt(values[kept])).T * size
 
 
 def is_convex(program: Program) -> bool:

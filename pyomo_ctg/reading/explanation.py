@@ -26,7 +26,7 @@ def summarise(model: StagedModel) -> str:
         f" (not provably convex: {listing(convexity.offenders, 3)})" if convexity.offenders else ""
     )
     scenarios = nodes - model.count_nodes(0, model.horizon - 1)
-    branching = sum(bool(stage.branches.symbols) for stage in model.stages)
+    branching = sum(bool(model.unseen(k).branches.symbols) for k in range(model.robust_horizon))
     lines = {
         "states": ", ".join(model.state_names),
         "inputs": ", ".join(model.input_names) or "none",
@@ -44,7 +44,14 @@ def summarise(model: StagedModel) -> str:
         lines["outputs"] = ", ".join(model.sensors.names)
     if model.risk != EXPECTATION:
         lines["risk"] = f"{model.risk} at each step"
+    if model.repeat is not None:
+        lines["repeats"] = _repetition(model.repeat)
     return "Problem\n" + "\n".join(f"  {key:<11}{text}" for key, text in lines.items())
+
+
+def _repetition(repeat: float) -> str:
+    laps = "at the least mean cost" if repeat == 1 else f"each lap costing {repeat:g} of the last"
+    return f"for ever, {laps}"
 
 
 def explain(reading: Reading) -> str:
@@ -77,6 +84,7 @@ def explain(reading: Reading) -> str:
             f"{model.horizon}, from {model.times[0]} to {model.times[-1]}; the first ends at "
             f"{model.times[1]}"
         ],
+        "Repeats": [] if model.repeat is None else [_repetition(model.repeat)],
         "Measured state": [_names(first.incoming[:count])],
         "Held in the model by": [
             f"{state.series}: {account.holders[state].description}"
@@ -178,6 +186,10 @@ def _parameter(model: StagedModel, symbol: Symbol) -> str:
     if symbol.name in model.bias_names:
         size = model.parameter_region.part([symbol.name]).upper[0]
         return f"{symbol.name}: is estimated, and learned from {-size:.3g} to {size:.3g}"
+    if symbol in model.disturbance.measured:
+        return f"{symbol.name}: is this step's outcome, measured before the move"
+    if symbol in model.disturbance.told_past:
+        return f"{symbol.name}: is an earlier outcome, from which the next ones are predicted"
     held = model.loop.history.get(symbol)
     return f"{symbol.name}: {reach}" + (
         "" if held is None else f", and is an earlier value of {held[0]}"
@@ -186,7 +198,7 @@ def _parameter(model: StagedModel, symbol: Symbol) -> str:
 
 def _outcomes(model: StagedModel) -> Iterable[str]:
     def kind(step: int) -> tuple[int, str]:
-        branches = model.stages[step].branches
+        branches = model.unseen(step).branches
         return len(branches), _joined(symbol.series for symbol in branches.symbols)
 
     for (count, names), run in itertools.groupby(range(model.horizon), kind):

@@ -76,8 +76,12 @@ class Problem:
         the constraint or fixed Var that gives way to it. Default: it is found, and
         :meth:`explain` names it.
     risk
-        How the costs of each step's branches combine, such as :class:`WorstCase`. Default: their
-        mean.
+        How the costs of each step's branches combine: :class:`CVaR` or :class:`WorstCase`.
+        Default: their mean.
+    repeat
+        Makes the horizon a cycle, whose last step leads to its first for ever. Each lap costs this
+        share of the one before, and 1 minimises the long-run mean. The move then depends on the
+        ``step`` of the cycle.
     outputs
         What the sensors read, for :class:`Feedback`: states, other variables or Expressions. Each
         adds a bias to the parameters, which is zero unless it is given or estimated.
@@ -130,11 +134,19 @@ class Problem:
         wait_and_see: Keys = None,
         initial: Mapping[Keys, Keys] | None = None,
         risk: RiskMeasure | None = None,
+        repeat: float | None = None,
         outputs: Keys = None,
         biases: Keys | Mapping[Keys, float] = None,
     ) -> None:
         if not isinstance(risk, RiskMeasure | None):
-            raise ModelError(f"risk must be None, for the mean, or WorstCase(), not {risk!r}.")
+            raise ModelError(
+                f"risk must be None, CVaR(share, weight) or WorstCase(), not {risk!r}."
+            )
+        if repeat is not None and not (isinstance(repeat, Real) and 0 < repeat <= 1):
+            raise ModelError(
+                f"repeat is what a lap costs beside the one before, so it must be above 0 and at "
+                f"most 1, not {repeat!r}. Give 1 for the long-run mean, or None for no cycle."
+            )
         if inputs is None:
             raise ModelError(
                 "Problem needs inputs=[...], the variables that the controller sets. "
@@ -159,9 +171,11 @@ class Problem:
             outputs=outputs,
             biases=_ranged(biases),
             prices=prices,
+            repeat=None if repeat is None else float(repeat),
         )
         self._reading, self._is_nominal = _read(on_a_clone(request)), False
-        self._restage(dataclasses.replace(self.staged, risk=risk or EXPECTATION))
+        risk = EXPECTATION if risk is None or risk.is_neutral else risk
+        self._restage(dataclasses.replace(self.staged, risk=risk))
         self._reading.account.warn(stacklevel=2)
 
     @property
@@ -187,7 +201,11 @@ class Problem:
 
     @property
     def parameter_names(self) -> tuple[str, ...]:
-        """The order of a parameter vector. Any biases come last, and a call may leave them out."""
+        """The order of a parameter vector.
+
+        After those that were listed come a measured disturbance, its earlier values, and any
+        biases. A call may leave the biases out.
+        """
         return self.staged.parameter_names
 
     @property
@@ -250,10 +268,9 @@ class Problem:
 
     @parameter_region.setter
     def parameter_region(self, region: NamedValues) -> None:
-        old, count = self.parameter_region, len(self.staged.bias_names)
+        old, listed = self.parameter_region, self.staged.listed_names
         try:
-            box = Box.given(region, old.names[: len(old.names) - count], "parameter_region")
-            box = box + old.part(self.staged.bias_names)
+            box = Box.given(region, listed, "parameter_region") + old.part(old.names[len(listed) :])
         except ModelError:
             box = Box.given(region, old.names, "parameter_region")
         units = self.staged.units.within(box)
@@ -361,7 +378,7 @@ def stages_of(problem: Problem) -> StagedModel:
 
 def _read(request: Request) -> Reading:
     reading = read(request)
-    if request.outputs is not None:  # no file of version 1 has biases
+    if request.outputs is not None or reading.written:  # no file of version 1 has such a model
         return reading
     staged = dataclasses.replace(reading.staged, version1=Version1Reading(reading.original))
     return dataclasses.replace(reading, staged=staged)

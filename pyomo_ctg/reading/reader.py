@@ -9,6 +9,8 @@ from dataclasses import dataclass
 from pyomo_ctg.estimation.biases import with_biases
 from pyomo_ctg.multistage.model import StagedModel
 from pyomo_ctg.multistage.stage import Role, Symbol
+from pyomo_ctg.reading.cycles import closed
+from pyomo_ctg.reading.disturbances import plain_request, with_history, with_measurements
 from pyomo_ctg.reading.flat import Account, FlatModel
 from pyomo_ctg.reading.original import Original
 from pyomo_ctg.reading.passes import (
@@ -109,23 +111,29 @@ class Reading:
     original: Original
     bounds: Mapping[Symbol, tuple[float, float]]  # of every variable, as it was written
     account: Account
+    written: StagedModel | None = None  # as the passes left it, if outcomes or a cycle changed it
 
 
 def read(request: Request) -> Reading:
     """The stages, checked against the model, with an account of how they came about."""
     try:
-        flat = run_passes(flatten(SourceModel(request)), PASSES)
+        flat = run_passes(flatten(SourceModel(plain_request(request))), PASSES)
     except TiedStatesError as error:
         if request.states is not None or not error.independent:
             raise
         return read(dataclasses.replace(request, states=error.independent))
     copies = flat.copies
     members = [(member, copies.symbols[id(member)].number) for member in copies.members]
-    original = Original(_with_own_regions(flat), members)
-    staged = assemble(flat)
+    original = Original(_with_own_regions(request, flat), members)
+    written = assemble(flat)
+    staged = with_history(written, request, flat.account)
+    is_changed = staged is not written or request.repeat is not None
     if staged.sensors is not None or request.biases:
         staged = with_biases(staged, sensors.chosen_biases(flat))
-    return Reading(staged, original, copies.bounds, flat.account)
+    if request.repeat is not None:
+        staged = closed(staged, request, flat.account)
+    staged = with_measurements(staged, request)
+    return Reading(staged, original, copies.bounds, flat.account, written if is_changed else None)
 
 
 def flatten(source: SourceModel) -> FlatModel:
@@ -171,9 +179,9 @@ def assemble(flat: FlatModel) -> StagedModel:
     )
 
 
-def _with_own_regions(flat: FlatModel) -> Request:
+def _with_own_regions(request: Request, flat: FlatModel) -> Request:
     """The request without the user's arrays, which may have changed when it is read again."""
-    request, found = flat.request, flat.ranges
+    found = flat.ranges
     if request.region is not None:
         request = dataclasses.replace(request, region=found.region)
     if request.parameter_region is not None:

@@ -54,6 +54,7 @@ class Request:
     outputs: Keys = None
     biases: Sequence[tuple[Keys, float | None]] = ()  # each with its range, if that is given
     prices: Sequence[tuple[Keys, float]] = ()  # the penalties of the limits that have their own
+    repeat: float | None = None
 
     def outcomes(self) -> list[Uncertainty | None]:
         given = self.uncertainty
@@ -69,7 +70,7 @@ class Request:
     @property
     def branches(self) -> bool:
         outcomes = self.outcomes()[: self.robust_horizon if self.robust_horizon == 0 else None]
-        return any(outcome is not None and len(outcome.values) > 1 for outcome in outcomes)
+        return any(own is not None and (len(own.values) > 1 or own.fitted) for own in outcomes)
 
 
 class SourceModel:

@@ -3,14 +3,23 @@
 from __future__ import annotations
 
 import itertools
+import os
 from collections.abc import Sequence
+from numbers import Real
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pyomo_ctg.errors import ModelError, listing, unmasked
+from pyomo_ctg.errors import ModelError, listing, unmasked, whole_number
 from pyomo_ctg.naming import arrange, by_name, exact_name, is_frame, is_pandas, split_labels
 from pyomo_ctg.reading.keys import as_keys
+from pyomo_ctg.reading.measurements.fitting import Settings
+from pyomo_ctg.reading.measurements.record import FittedHistory
+from pyomo_ctg.reading.measurements.rows import history_rows
 from pyomo_ctg.types import Keys, NamedValues, SetMember
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _MOST_BOX_DIMENSIONS = 16
 _SUMS_TO_ONE = 1e-6  # so that thirds may be written with six digits
@@ -29,6 +38,9 @@ class Uncertainty:
         The probability of each branch. Equal by default.
     hold
         Past the robust horizon, keep the last branch's values instead of those in the model.
+    measured
+        Each step's value is known before that step's move. The controller then takes it as a
+        parameter, or after the state.
 
     Raises
     ------
@@ -41,6 +53,10 @@ class Uncertainty:
     Uncertainty(3 branches of 1 values)
     """
 
+    # Also for one that an earlier release pickled.
+    measured = False
+    fitted: FittedHistory | None = None  #: :meta private:
+
     def __init__(
         self,
         members: Keys,
@@ -48,6 +64,7 @@ class Uncertainty:
         weights: NamedValues | None = None,
         *,
         hold: bool = False,
+        measured: bool = False,
     ):
         self.members = as_keys(members)
         is_column = is_pandas(values) and values.ndim == 1
@@ -55,33 +72,150 @@ class Uncertainty:
         self._labels: list[SetMember] | None = labels
         self.values = _table(plain)
         self.weights = _probabilities(_in_order(weights, values, self.values), len(self.values))
-        self.hold = hold
+        self.hold, self.measured = hold, measured
 
     def table_for(self, names: Sequence[str]) -> np.ndarray:
         """The values with one column for each of these scalars. Labelled columns go by name.
 
         :meta private:
         """
-        table = self.values
+        columns = self.columns_for(names)
+        if self.fitted is None:
+            return self.values[:, columns]
+        # A reading takes its sizes from these, and the branches of one step may all be the same.
+        ends = self.fitted.process.lower, self.fitted.process.upper
+        return np.array(ends)[:, columns]
+
+    def columns_for(self, names: Sequence[str]) -> list[int]:
+        """The column of each of these scalars.
+
+        :meta private:
+        """
+        columns = list(range(self.values.shape[1]))
         if self._labels is not None and not len(self._labels) == len(names) == 1:
-            table = table[:, arrange(self._labels, names, "Uncertainty")]
-        if table.shape[1] != len(names):
+            columns = arrange(self._labels, names, "Uncertainty")
+        if len(columns) != len(names):
             raise ModelError(
-                f"The Uncertainty has {table.shape[1]} columns but its members have "
+                f"The Uncertainty has {len(columns)} columns but its members have "
                 f"{len(names)} scalars ({listing(names, 20)}). Give one column to each, with time "
                 "left out. For values that differ by step, pass a list with one Uncertainty each."
             )
-        return table
+        return columns
+
+    @classmethod
+    def from_data(
+        cls,
+        members: Keys,
+        history: NamedValues | str | os.PathLike,
+        *,
+        period: int | None = None,
+        measured: bool = False,
+        coverage: float | None = None,
+        lags: int | None = None,
+        branches: int | None = None,
+    ) -> Uncertainty:
+        """Find the seasons, the memory and a few branches in a history. Print it, or plot it.
+
+        The history takes the place of the members' values in the model. Where the tree does not
+        branch, and in ``problem.nominal()``, they follow the mean and the memory.
+
+        Parameters
+        ----------
+        members, measured
+            As for the class.
+        history
+            A row for each step and a column for each scalar member: an array, a Series, a table, or
+            a CSV or Excel file. Gaps are NaN or empty cells, or missing rows if the rows have dates.
+        period
+            The rows in a season, such as 48 for a day of half hours. The first row is the model's
+            first step. The mean and the spread then differ from step to step.
+        coverage
+            A linear limit that is kept in every branch is kept in this share of real steps.
+        lags
+            How many earlier values predict the next. The controller takes them as parameters. By
+            default it is as many as pay, up to three.
+        branches
+            How many a step has. By default 7 for one member, 8 for two and 10 for three. With a
+            ``coverage`` it is 5, 9 and 15.
+
+        Returns
+        -------
+        Uncertainty
+            Its ``values`` and ``weights`` are those of the first step, after a usual past.
+
+        Raises
+        ------
+        ModelError
+            If the history cannot be read, or is too short. The message says how many rows it takes.
+
+        Examples
+        --------
+        >>> rain = np.random.default_rng(0).gamma(4, 0.05, 500)
+        >>> print(ctg.Uncertainty.from_data([m.inflow], rain, coverage=0.95))
+        Uncertainty
+          history     500 rows of inflow
+          mean        0.1995
+          memory      none
+          branches    5 at each step, for a coverage of 0.95
+        ...
+        """
+        if coverage is not None and not (isinstance(coverage, Real) and 0.5 < coverage < 1):
+            raise ModelError(
+                f"coverage must be a share above 0.5 and below 1, such as 0.99, not {coverage!r}."
+            )
+        names = [exact_name(key) for key in as_keys(members)]
+        labels, rows = history_rows(history, names)
+        least = 1 if coverage is None else 2 * rows.shape[1] + 1
+        settings = Settings(
+            period=1 if period is None else whole_number(period, "period", 1),
+            lags=None if lags is None else whole_number(lags, "lags", 0),
+            branches=None if branches is None else whole_number(branches, "branches", least),
+            coverage=None if coverage is None else float(coverage),
+        )
+        fitted = FittedHistory(rows, _column_names(names, labels, rows.shape[1]), settings)
+        found = cls(
+            members, fitted.process.branches[0], fitted.process.weights[0], measured=measured
+        )
+        found._labels, found.fitted = labels, fitted
+        return found
+
+    def plot(self) -> Figure:
+        """Draw what :meth:`from_data` found: the mean, the branches and the check.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Raises
+        ------
+        ModelError
+            If the branches were not found in a history.
+
+        Examples
+        --------
+        >>> rain = np.random.default_rng(0).gamma(4, 0.05, 500)
+        >>> len(ctg.Uncertainty.from_data([m.inflow], rain).plot().axes)
+        3
+        """
+        if self.fitted is None:
+            raise ModelError("Only an Uncertainty from from_data has a history to plot.")
+        return self.fitted.figure()
 
     @classmethod
     def box(
-        cls, members: Keys, lower: NamedValues, upper: NamedValues, *, hold: bool = False
+        cls,
+        members: Keys,
+        lower: NamedValues,
+        upper: NamedValues,
+        *,
+        hold: bool = False,
+        measured: bool = False,
     ) -> Uncertainty:
         """One equally likely branch at each vertex of a box. The last member varies fastest.
 
         Parameters
         ----------
-        members, hold
+        members, hold, measured
             As for the class.
         lower, upper
             One value for each scalar member. A member whose two are equal does not branch.
@@ -117,12 +251,22 @@ class Uncertainty:
                 "Pass a sample of outcomes to Uncertainty instead."
             )
         sides = [sorted({low, high}) for low, high in zip(lower, upper)]
-        box = cls(members, list(itertools.product(*sides)), hold=hold)
+        box = cls(members, list(itertools.product(*sides)), hold=hold, measured=measured)
         box._labels = labels
         return box
 
     def __repr__(self) -> str:
-        return "Uncertainty({} branches of {} values)".format(*self.values.shape)
+        if self.fitted is None:
+            count, size = self.values.shape
+            return f"Uncertainty({count} branches of {size} values{', measured' * self.measured})"
+        lines = self.fitted.summary() | ({"known": "before each move"} if self.measured else {})
+        return "Uncertainty\n" + "\n".join(f"  {key:<12}{text}" for key, text in lines.items())
+
+
+def _column_names(members: list[str], labels: list[SetMember] | None, count: int) -> list[str]:
+    if labels is not None and all(isinstance(label, str) for label in labels):
+        return list(map(str, labels))
+    return members if len(members) == count else [f"column {i}" for i in range(count)]
 
 
 def _table(values: NamedValues) -> np.ndarray:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -48,6 +48,9 @@ class Verification:
 
 
 def verify(reading: Reading) -> Verification:
+    if (written := reading.written) is not None:
+        staged = replace(written, region=reading.staged.region, risk=reading.staged.risk)
+        reading = replace(reading, staged=staged)
     nominal, starts = reading.staged.nominal(), _starts(reading.staged)
     model = partial_model(nominal)
     symbols = [s for s in nominal.table.symbols if s.number in model.tree.copies]

@@ -55,6 +55,7 @@ class Parametric:
     region: Pair | None = None  # of the arguments; a compiled step reports one outside it
     typical: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))  # rows of arguments
     warns: bool = False  # if it can only be solved through Pyomo
+    has_risk: bool = False  # so some of its rows may be those of a risk measure
 
     @property
     def matrices(self) -> Matrices | None:

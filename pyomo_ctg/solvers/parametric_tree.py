@@ -21,7 +21,8 @@ from pyomo_ctg.solvers.parametric import Matrices, Parametric, ParametricModel, 
 class ParametricTree(Parametric):
     """Its outputs are the expected violation and, from stage 0, the move.
 
-    A Pyomo model is grown only for integers, external functions and solvers that a user names.
+    A Pyomo model is grown only for integers, a risk measure, external functions and solvers that a
+    user names.
     """
 
     problem: StagedModel
@@ -37,25 +38,31 @@ class ParametricTree(Parametric):
         return bool(self.problem.convexity(self.start).integers)
 
     @property
+    def _needs_pyomo(self) -> bool:
+        return self._has_integers or not self.problem.risk.is_neutral
+
+    @property
     def is_milp(self) -> bool:
         return self._has_integers and self.in_pyomo.is_milp
 
     @functools.cached_property
     def tree(self) -> Tree | None:
-        """With its structure, if every step has matrices and none has integers."""
+        """With its structure, if every step has matrices, none has integers, and costs add up."""
         try:
-            return None if self._has_integers else unroll(stage_graph(self.problem, self.start))
+            return None if self._needs_pyomo else unroll(stage_graph(self.problem, self.start))
         except NoMatrixFormError:
             return None
 
     @functools.cached_property
     def matrices(self) -> Matrices | None:
         if self.tree is None:
-            return self.in_pyomo.matrices if self._has_integers else None
+            return self.in_pyomo.matrices if self._needs_pyomo else None
         program = assemble(self.tree, self._outputs(self.tree))
         return Matrices(program) if is_convex(program) else None
 
-    def _translate(self) -> Smooth:
+    def _translate(self) -> Smooth | None:
+        if not self.problem.risk.is_neutral:
+            return self.in_pyomo.nonlinear
         tree = unroll(stage_graph(self.problem, self.start, nonlinear=True))
         return Smooth(assemble_nonlinear(tree, self._outputs(tree)))
 

@@ -13,12 +13,14 @@ from pyomo_ctg.solvers.newton.solver import NewtonSolver
 from pyomo_ctg.solvers.nonlinear.ipopt import IpoptSolver
 from pyomo_ctg.solvers.parametric import Parametric
 from pyomo_ctg.solvers.pyomo_route.solver import PyomoSolver
+from pyomo_ctg.solvers.simplex.solver import SimplexSolver
 from pyomo_ctg.solvers.tree.solver import TreeSolver
 from pyomo_ctg.types import Solver
 
 # The first that suits the use and accepts the problem gets it. The last accepts any.
 SOLVERS: tuple[type[ParametricSolver], ...] = (
     CompiledSolver,
+    SimplexSolver,
     TreeSolver,
     ScreenedSolver,
     MatrixSolver,

@@ -100,6 +100,16 @@ class Approximation:
         cost = self.quadratic(points) + self.remainder(points)
         return np.where(self.domain(points) > IN_DOMAIN, np.inf, cost)
 
+    def times(self, factor: float) -> Approximation:
+        """Of one whose value is cuts that hold their penalty, as in the recursion."""
+        assert self.tangents is not None and self.penalty == self.tangents.penalty
+        own, quadratic = self.tangents, self.quadratic
+        cuts = Cuts(factor * own.cuts.slopes, factor * own.cuts.intercepts)
+        scaled = Quadratic(
+            *(factor * a for a in (quadratic.matrix, quadratic.linear, quadratic.constant))
+        )
+        return replace(self, quadratic=scaled, value=cuts, tangents=replace(own, cuts=cuts))
+
     def keeping(self, kept: np.ndarray) -> Approximation:
         """The same with only the marked tangents."""
         assert self.tangents is not None

@@ -139,12 +139,15 @@ class Bounds:
     Attributes
     ----------
     bound
-        No policy does better. It is in the model's own sense.
+        No policy does better. It is in the model's own sense, and is taken before a measured
+        outcome is known. Under ``repeat=1`` it is the mean cost of a lap. Where the cost-to-go is
+        no lower bound, this is an estimate.
     simulated, half_width
-        The learned policy's mean cost, and half the width of its 95 % confidence interval.
+        The learned policy's mean cost, and half the width of its 95 % confidence interval. Under a
+        risk measure it is the bound plus what the cuts miss on average, which is an estimate.
     gap
         The relative distance from the bound to the far end of that interval, from the model's own
-        state or on average over the region, whichever is larger.
+        state or along paths that explore the region, whichever is larger.
     """
 
     bound: float
@@ -200,7 +203,7 @@ class Training:
         "tree", "recursive", "table" or "given". An earlier release may have written "tree and
         recursive".
     stopped_by
-        "tolerance" or "budget", or None if the points were given.
+        "tolerance", "budget" or "time limit", or None if the points were given.
     labels, failed_labels
         How many solves of the tail were made, and how many of them were left out.
     seed
@@ -240,3 +243,10 @@ class Contents:
     start_region: Pair | None = None  # the states and parameters that it was learned for
     validation: Validation | None = None
     bounds: Bounds | None = None
+    later: tuple[Approximation, ...] = ()  # after each step but the first, from the recursion
+    repeat: float | None = None  # of the Problem
+    is_swept: bool = False  # its level was estimated, so its tangents are no bounds
+
+    @property
+    def is_lower_bound(self) -> bool:
+        return self.approximation.is_lower_bound and not self.is_swept

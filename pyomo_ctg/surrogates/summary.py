@@ -15,13 +15,15 @@ def summarise(contents: Contents) -> str:
         "after": f"{steps} exact step{'s' * (steps > 1)}",
         "value": repr(function.value),
         "feasibility": f"{function.feasibility!r}, penalty {function.penalty:g}",
-        "lower bound": "yes" if function.is_lower_bound else "not claimed",
+        "lower bound": "yes" if contents.is_lower_bound else "not claimed",
     }
+    if counts := [len(own.tangents.cuts) for own in contents.later if own.tangents]:
+        lines["later steps"] = f"{len(counts)}, with {min(counts)} to {max(counts)} cuts each"
     if len(function.domain):
         lines["hard limits"] = repr(function.domain)
     lines |= _training(contents.training)
     if bounds is not None:
-        lines["optimal cost"] = (
+        lines["cost of a lap" if contents.repeat == 1 else "optimal cost"] = (
             f"bound {bounds.bound:.8g}, simulated {bounds.simulated:.8g} "
             f"+/- {bounds.half_width:.2g}; gap {bounds.gap:.2%}"
         )

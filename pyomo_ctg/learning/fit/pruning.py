@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from pyomo_ctg.learning import clock
 from pyomo_ctg.learning.fit.tangents import cover
 from pyomo_ctg.learning.metrics import move_errors, move_ranges
 from pyomo_ctg.learning.rollouts import Rollouts
@@ -28,6 +29,8 @@ def prune(
     kept = cover(cuts, solved.points, slack * sizes)
     if kept.all() or not is_checked:
         return whole.keeping(kept)
+    if clock.is_late():
+        return whole
     solver, count = lookahead.solver_for(whole), _PROBES_PER_CUT * len(cuts) + _LEAST_PROBES
     starts = rollouts.trial_starts(solver, min(count, _MOST_PROBES))
     exact = lookahead.plan(solver, starts)
@@ -37,7 +40,7 @@ def prune(
         unsettled = np.flatnonzero(np.isfinite(exact.costs))
         while len(unsettled):
             plans = lookahead.plan_with(whole.keeping(kept), starts[unsettled])
-            if np.isnan(plans.costs).any():
+            if np.isnan(plans.costs).any() or clock.is_late():
                 return whole
             errors = move_errors(plans.moves, exact.moves[unsettled], ranges)
             order = np.argsort(-errors)[: np.sum(errors > tolerance)]

@@ -57,12 +57,24 @@ class Checkpoint:
     def add(self, spec: OracleSpec, queries: Queries, answers: Answers) -> None:
         with open(self.path, "ab") as file:
             for key, row in zip(self._keys(spec, queries), np.column_stack(answers.columns())):
-                record = key + row.astype("<f8").tobytes()
-                file.write(_PREFIX.pack(len(record), zlib.crc32(record)) + record)
+                file.write(_record(key, row))
+
+    def result(self, name: str) -> np.ndarray | None:
+        """That of a whole job, if it is kept."""
+        return self._rows.get(self._key(name))
+
+    def add_result(self, name: str, result: np.ndarray) -> None:
+        with open(self.path, "ab") as file:
+            file.write(_record(self._key(name), result))
+
+    def _key(self, name: str, query: bytes = b"") -> bytes:
+        text = f"{self._identity}\n{name}\n".encode()
+        return hashlib.blake2b(text + query, digest_size=_KEY).digest()
 
     def _keys(self, spec: OracleSpec, queries: Queries) -> list[bytes]:
-        name = f"{self._identity}\n{spec.name}\n".encode()
-        return [
-            hashlib.blake2b(name + row.tobytes(), digest_size=_KEY).digest()
-            for row in np.hstack(queries.columns())
-        ]
+        return [self._key(spec.name, row.tobytes()) for row in np.hstack(queries.columns())]
+
+
+def _record(key: bytes, row: np.ndarray) -> bytes:
+    record = key + row.astype("<f8").tobytes()
+    return _PREFIX.pack(len(record), zlib.crc32(record)) + record

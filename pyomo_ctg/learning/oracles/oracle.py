@@ -7,6 +7,7 @@ import dataclasses
 
 import numpy as np
 
+from pyomo_ctg.learning import clock
 from pyomo_ctg.learning.dataset import Labels
 from pyomo_ctg.learning.fit.tangents import feasibility_cuts
 from pyomo_ctg.learning.oracles.multistart import Multistart
@@ -17,6 +18,7 @@ from pyomo_ctg.learning.queries import Answers
 from pyomo_ctg.surrogates.record import Samples
 
 _SMALL_TREE = 4000  # in ParametricSolver.work: every label can afford a second solve
+_FIRST_WAVE = 16  # labels, which show how many more there is time for
 _FEW = 0.1  # of each batch
 _UNKNOWN_VIOLATION = 1e9  # above any, where a solve says nothing of later stages
 _WORTH_A_SOLVE = 1e-3  # relative: the room that is left between the bounds on a violation
@@ -43,7 +45,12 @@ class Oracle:
         return other
 
     def label(self, labels: Labels, points: np.ndarray) -> Labels:
-        """The labels so far, and those of these points."""
+        """The labels so far, and those of as many of these points as there is time for."""
+        for wave in clock.waves(len(points), _FIRST_WAVE):
+            labels = self._label(labels, points[wave])
+        return labels
+
+    def _label(self, labels: Labels, points: np.ndarray) -> Labels:
         answers = self._search.run(points, counted=True)
         is_usable = ~np.isnan(answers.costs) & np.isfinite(answers.gradients).all(axis=1)
         return dataclasses.replace(

@@ -38,6 +38,10 @@ class OracleSpec:
         build, travels = functools.partial(_itself, chosen), _can_travel(solver)
         return cls(name, build, chosen.work, restart_size=chosen.restart_size, travels=travels)
 
+    @classmethod
+    def of_stage(cls, name: str, solver: ParametricSolver) -> OracleSpec:
+        return cls(name, functools.partial(_itself, solver), solver.work, is_one_stage=True)
+
     def open(self) -> ParametricSolver:
         with delay_forks(), PYOMO_LOCK, keep_interrupts():
             return self.build()

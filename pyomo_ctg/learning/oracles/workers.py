@@ -10,9 +10,9 @@ import sys
 import threading
 import time
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, as_completed
-from typing import TYPE_CHECKING, TypeAlias, cast
+from typing import TYPE_CHECKING, TypeAlias, TypeVar, cast
 from weakref import WeakKeyDictionary
 
 import cloudpickle
@@ -20,6 +20,7 @@ import numpy as np
 
 from pyomo_ctg.errors import ModelError, SolveError, import_extra, whole_number
 from pyomo_ctg.interrupts import keep_interrupts
+from pyomo_ctg.learning import clock
 from pyomo_ctg.learning.oracles.checkpoint import Checkpoint
 from pyomo_ctg.learning.oracles.spec import OracleSpec
 from pyomo_ctg.learning.queries import Answers, Queries, answer
@@ -42,6 +43,7 @@ _opened = threading.local()
 Where: TypeAlias = "int | Executor | distributed.Client | str | None"
 _Chunks: TypeAlias = dict[int, np.ndarray]  # each is taken out once it is solved
 _Results: TypeAlias = Iterator[tuple[np.ndarray, Answers]]
+_Result = TypeVar("_Result")
 _IDLE = 60  # seconds
 
 
@@ -106,6 +108,34 @@ class Workers:
             report(len(chunk))
         return found
 
+    def map(
+        self, name: str, job: Callable[[int], np.ndarray], seeds: Sequence[int]
+    ) -> list[np.ndarray]:
+        """The result for each seed. ``name`` tells the job apart in a checkpoint."""
+        kept, found = self.checkpoint, dict[int, np.ndarray]()
+        for seed in seeds:
+            if kept is not None and (result := kept.result(f"{name}, {seed}")) is not None:
+                found[seed] = result
+
+        def results() -> Iterator[tuple[int, np.ndarray]]:
+            waiting = [seed for seed in seeds if seed not in found]
+            if self._processes == 1 or (len(seeds) == 1 and self._given is None):
+                yield from ((seed, job(seed)) for seed in waiting)
+                return
+            parcel = cloudpickle.dumps(job)
+            futures = {self._executor().submit(_run, parcel, seed): seed for seed in waiting}
+            try:
+                yield from ((futures[own], own.result()) for own in as_completed(futures))
+            finally:
+                for future in futures:
+                    future.cancel()
+
+        for seed, result in self._retried(results):
+            found[seed] = result
+            if kept is not None and not clock.is_late():  # or it may have been cut short
+                kept.add_result(f"{name}, {seed}", result)
+        return [found[seed] for seed in seeds]
+
     @contextlib.contextmanager
     def meanwhile(self, task: Callable[[], object]) -> Iterator[None]:
         """A local process does a task that only saves time, so it may be skipped or fail."""
@@ -125,7 +155,7 @@ class Workers:
     def _results(self, spec: OracleSpec, queries: Queries, chunks: _Chunks) -> _Results:
         yield from self._solve_here(spec, queries, chunks)
         if chunks:
-            yield from self._send(spec, queries, chunks)
+            yield from self._retried(lambda: self._send(spec, queries, chunks))
 
     def _solve_here(self, spec: OracleSpec, queries: Queries, chunks: _Chunks) -> _Results:
         """Until it is clear that the rest are worth sending."""
@@ -141,13 +171,17 @@ class Workers:
         self._patience -= 0.0 if least else spent
 
     def _send(self, spec: OracleSpec, queries: Queries, chunks: _Chunks) -> _Results:
+        # A solver can take longer to send than to use, so at first each worker gets one.
+        copies = 0 if spec.build in self._parcels else self._processes or len(chunks)
+        yield from self._submit(spec, queries, chunks, copies)
+        # Any chunk that is left reached a worker without the solver.
+        yield from self._submit(spec, queries, chunks, len(chunks))
+
+    def _retried(self, results: Callable[[], Iterator[_Result]]) -> Iterator[_Result]:
+        """``results`` goes on from where it was, with new local workers if one is lost."""
         for attempts_left in (2, 1, 0):
             try:
-                # A solver can take longer to send than to use, so at first each worker gets one.
-                copies = 0 if spec.build in self._parcels else self._processes or len(chunks)
-                yield from self._submit(spec, queries, chunks, copies)
-                # Any chunk that is left reached a worker without the solver.
-                yield from self._submit(spec, queries, chunks, len(chunks))
+                yield from results()
                 return
             except _losses() as error:
                 if self._given is not None or not attempts_left:
@@ -209,6 +243,10 @@ def _losses() -> tuple[type[BaseException], ...]:
     names = {"distributed": "KilledWorker", "distributed.client": "ClosedClientError"}
     of_dask = (getattr(sys.modules.get(module), name, None) for module, name in names.items())
     return BrokenExecutor, CancelledError, *filter(None, of_dask)
+
+
+def _run(parcel: bytes, seed: int) -> np.ndarray:
+    return pickle.loads(parcel)(seed)
 
 
 def _work(token: str, parcel: bytes | None, queries: Queries, moves: int) -> Answers | None:

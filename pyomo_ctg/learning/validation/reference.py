@@ -7,12 +7,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pyomo_ctg.learning.defaults import LARGEST_REFERENCE
+from pyomo_ctg.learning.defaults import LARGEST_REFERENCE, MOST_VARIABLES
 from pyomo_ctg.learning.lookahead import Plans
 from pyomo_ctg.learning.metrics import move_errors, move_ranges
 from pyomo_ctg.learning.queries import Answers
 from pyomo_ctg.multistage.model import StagedModel
-from pyomo_ctg.multistage.tree import fits
 from pyomo_ctg.surrogates.record import Validation
 from pyomo_ctg.tolerances import NEGLIGIBLE
 
@@ -21,7 +20,16 @@ _LEAST_FOR_A_SPREAD = 30  # states; errors are skewed, so fewer say little of th
 
 
 def has_reference(problem: StagedModel) -> bool:
-    return fits(problem, 0, problem.horizon, LARGEST_REFERENCE)
+    """A cycle has no full tree."""
+    return problem.repeat is None and is_small(problem, 0, LARGEST_REFERENCE)
+
+
+def is_small(problem: StagedModel, start: int, nodes: int) -> bool:
+    """Whether the tree from a stage on is within so many nodes, and can be solved in seconds."""
+    stages = start, problem.horizon
+    return (
+        problem.count_nodes(*stages) <= nodes and problem.count_variables(*stages) <= MOST_VARIABLES
+    )
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 
+from pyomo_ctg.learning import clock
 from pyomo_ctg.learning.lookahead import Lookahead, Plans
 from pyomo_ctg.learning.oracles.multistart import Multistart
 from pyomo_ctg.learning.oracles.spec import TailSpecs
@@ -27,6 +28,7 @@ from pyomo_ctg.tolerances import SOLVER_ACCURACY
 _TRIALS = 8  # starts that show which limits of the full tree are within reach
 _WORTH_SCREENING = 100_000  # variables; the trials on a larger tree cost more than they save
 _MONITORED, _MONITORED_IF_SLOW = 40, 13  # states at which sampling is compared with the full tree
+_FOR_THE_STATES = 0.4  # of the time that is left
 _COSTED = 40  # states at which the full tree is solved a second time, with our move
 _COSTLY = 120_000  # in ParametricSolver.work: a larger tree is solved at fewer states
 _LEAST_SHARE = 0.25  # of the usual number
@@ -84,10 +86,25 @@ class Validator:
         """The full tree at so many fresh starts."""
         if not (count and has_reference(self.lookahead.problem)):
             return None
-        return self._at(self.starts.draw(rng, count))
+        return Reference.of(self.lookahead.problem, *self._in_time(self.starts.draw(rng, count)))
 
     def _at(self, starts: np.ndarray) -> Reference:
-        return Reference.of(self.lookahead.problem, starts, self._tree.run(starts))
+        return Reference.of(self.lookahead.problem, starts, self._answers(starts))
+
+    def _answers(self, starts: np.ndarray) -> Answers:
+        answers = self._tree.run(starts)
+        if self.lookahead.problem.risk.is_neutral:
+            return answers
+        # A branch that bears no weight may break a limit needlessly.
+        least = self._tree.run_nearby(self._specs.violation, starts).costs
+        return dataclasses.replace(answers, violations=np.fmin(answers.violations, least))
+
+    def _in_time(self, starts: np.ndarray) -> tuple[np.ndarray, Answers]:
+        """As many of the starts as there is time for, with their answers."""
+        with clock.share(_FOR_THE_STATES):
+            first, *rest = (self._answers(starts[own]) for own in clock.waves(len(starts), _TRIALS))
+        answers = sum(rest, first)
+        return starts[: len(answers)], answers
 
     def _for_a_bound(self, rng: np.random.Generator) -> Reference | None:
         """Fresh starts until enough of them are feasible, or a few if that is too costly."""
@@ -96,16 +113,18 @@ class Validator:
         most = min(int(_BOUND_WORK / self._specs.cost.work), _MOST_VALIDATED)
         if most < _FOR_A_BOUND:
             return self.reference(rng, self.affordable(_FEW_VALIDATED))
-        starts = self.starts.draw(rng, _FOR_A_BOUND)
-        answers = self._tree.run(starts)
+        starts, answers = self._in_time(self.starts.draw(rng, _FOR_A_BOUND))
+        most = most if len(starts) == _FOR_A_BOUND else 0
         while True:
             found = Reference.of(problem, starts, answers)
             feasible = int(found.is_feasible.sum())
             if not 0 < feasible < _FOR_A_BOUND or len(starts) >= most:
                 return found
             wanted = math.ceil(len(starts) * _FOR_A_BOUND / feasible)
-            more = self.starts.draw(rng, min(wanted, most) - len(starts))
-            starts, answers = np.vstack([starts, more]), answers + self._tree.run(more)
+            count = min(wanted, most) - len(starts)
+            more, theirs = self._in_time(self.starts.draw(rng, count))
+            most = most if len(more) == count else 0
+            starts, answers = np.vstack([starts, more]), answers + theirs
 
     def error(
         self,
@@ -143,9 +162,11 @@ class Validator:
             None if bound is None else plans if bound is learned else self._plans(bound, reference)
         )
         record = reference.record(plans, int(np.sum(least > tolerance)), bounds)
-        if not record.feasible_states:
+        if not record.feasible_states or clock.is_late():
             return record
         record = self._compared(record, learned, plans, reference)
+        if clock.is_late():
+            return record
         errors_at = functools.partial(self._errors, solver, reference)
         solves = min(int(reference.is_feasible.sum()), _FOR_A_BOUND)
         state, error = worst_state(
@@ -183,7 +204,7 @@ class Validator:
         """From the feasible starts. None if a step is too slow for that."""
         lookahead, states = self.lookahead, len(self.lookahead.problem.state_names)
         affordable = _LOOP_WORK / solver.work
-        if affordable < _RESTING_LOOPS * _RESTING_STEPS:
+        if affordable < _RESTING_LOOPS * _RESTING_STEPS or clock.is_late():
             return None
         count = min(_LOOPS, _LOOPS_PER_STATE * solves, int(affordable / _LOOP_STEPS))
         feasible = reference.starts[reference.is_feasible]

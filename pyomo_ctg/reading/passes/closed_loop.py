@@ -45,6 +45,7 @@ def describe_loop(flat: FlatModel) -> None:
         is_opened=timeline.is_opened,
         points=timeline.position(timeline.grid[1]),
         slots=slots,
+        positions={time: timeline.position(time) for time in timeline.points},
         history=flat.history.slots,
         delays=delays,
         varying=[*flat.data.varying, *varying] if varying else [],

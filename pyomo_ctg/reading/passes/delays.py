@@ -28,7 +28,7 @@ def find_delays(flat: FlatModel) -> tuple[list[Delay], list[str]]:
             if unknown and max(symbol.step for symbol in row.symbols) == 0:
                 lacking += unknown
                 residuals = [factor_between(flat, row, r) * (r.body - r.upper) for r in versions]
-                delays.append(Delay(row, residuals))
+                delays.append(Delay(row.name, residuals))
     return delays, list(dict.fromkeys(lacking))
 
 

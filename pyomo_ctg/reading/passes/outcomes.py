@@ -84,7 +84,8 @@ def _branch(
     acting: dict[str, set[int]],
 ) -> list[Symbol]:
     """Give these steps their branches. Return the symbols of the last that has any."""
-    values, weights = outcome.table_for(series), outcome.weights.tolist()
+    values = outcome.table_for(series)
+    weights = [0.5, 0.5] if outcome.fitted else outcome.weights.tolist()
     symbols: list[Symbol] = []
     for step in steps:
         columns = [j for j, name in enumerate(series) if step in acting.get(name, (step,))]

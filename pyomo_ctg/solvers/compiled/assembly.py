@@ -16,12 +16,14 @@ from pyomo_ctg.solvers.compiled.layout import (
     InnerQPs,
     Networks,
     Quadratics,
+    Risk,
     Rows,
     Tables,
     packed,
 )
 from pyomo_ctg.solvers.compiled.network_layout import networks
 from pyomo_ctg.solvers.compiled.reduction import SMALL_GROUP, Reduction
+from pyomo_ctg.solvers.compiled.risk_layout import BranchCosts
 from pyomo_ctg.solvers.compiled.settings import MOST, TOLERANCE
 from pyomo_ctg.types import Pair
 
@@ -36,46 +38,64 @@ class Assembly:
     outputs: np.ndarray  # over v, then each group's maximum
 
 
-def assemble(reduction: Reduction, cost_unit: float | None = None) -> Assembly:
+def assemble(
+    reduction: Reduction, cost_unit: float | None = None, branches: BranchCosts | None = None
+) -> Assembly:
     """By default the unit is the cost's largest slope or curvature in the unknowns."""
     program, count = reduction.program, reduction.unknowns
     variables, one = reduction.recover[:-1], reduction.recover[-1]
     affine = np.outer(program.linear @ variables + program.constant * one, one)
     cost = variables.T @ (program.hessian @ variables) + affine + affine.T
+    sizes = np.abs(cost[:count][:, [*range(count), -1]])
+    if branches is not None:
+        cost += branches.common_cost(reduction)
+        slopes = (branches.affine @ reduction.recover)[:, :count]
+        sizes = np.abs(np.r_[sizes.ravel(), cost[:count, :count].ravel(), slopes.ravel()])
     if cost_unit is None:
-        cost_unit = float(np.abs(cost[:count][:, [*range(count), -1]]).max(initial=_LEAST_UNIT))
+        cost_unit = float(sizes.max(initial=_LEAST_UNIT))
 
     sorter = _RowSorter(reduction, cost_unit)
     slacks, grouped = sorter.slacks, np.append(sorter.tables, sorter.slacks)
     # A slack's group counts from its floor.
-    cost[-1, -1] += 2 * program.linear[slacks] @ program.floor[slacks]
+    prices = program.linear if branches is None else branches.prices
+    cost[-1, -1] += 2 * prices[slacks] @ program.floor[slacks]
     on_v = program.outputs @ variables
     on_v[:, -1] += program.offsets + program.outputs[:, slacks] @ program.floor[slacks]
     on_groups = program.outputs[:, grouped].toarray() * cost_unit / program.linear[grouped]
 
     curvatures, directions = np.linalg.eigh(cost[:count, :count] / cost_unit)
     flat = directions[:, curvatures < TOLERANCE.flat]
-    (hinges, inner), own_networks = sorter.hinges(), sorter.networks(len(grouped))
+    rows, risk, groups = sorter.linear_rows(), Risk.neutral(len(cost)), len(grouped)
+    if branches is not None:
+        masks = rows.groups == HARD, rows.groups != HARD
+        rows, soft = (Rows(rows.columns[:, mask], rows.groups[mask]) for mask in masks)
+        risk, groups = (
+            branches.record(reduction, grouped, len(sorter.tables), soft, cost_unit),
+            groups + 1,
+        )
+    (hinges, inner), own_networks = sorter.hinges(), sorter.networks(groups)
     qp = CondensedQP(
         unknowns=count,
-        groups=len(grouped) + len(own_networks.groups),
-        rounds=most_rounds(count, own_networks),
+        groups=groups + len(own_networks.groups),
+        rounds=most_rounds(count, len(own_networks.groups) + len(risk.caps)),
         cost=cost / cost_unit,
         flat=flat @ flat.T,
         start=np.zeros(count),
-        rows=sorter.linear_rows(),
+        rows=rows,
         quadratics=sorter.quadratics(),
         tables=sorter.cut_tables(),
         hinges=hinges,
         inner=inner,
         networks=own_networks,
+        risk=risk,
     )
-    on_networks = np.zeros((len(on_v), len(own_networks.groups)))
-    return Assembly(packed(qp), cost_unit, np.hstack([on_v, on_groups, on_networks]))
+    on_tangents = np.zeros((len(on_v), qp.groups - len(grouped)))
+    return Assembly(packed(qp), cost_unit, np.hstack([on_v, on_groups, on_tangents]))
 
 
-def most_rounds(unknowns: int, own_networks: Networks) -> int:
-    return MOST.rounds + (MOST.network_rounds * unknowns if len(own_networks.groups) else 0)
+def most_rounds(unknowns: int, tangents: int) -> int:
+    """There are more if a network or a risk is found by its ``tangents``."""
+    return MOST.rounds + (MOST.network_rounds * unknowns if tangents else 0)
 
 
 class _RowSorter:

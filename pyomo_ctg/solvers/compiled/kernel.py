@@ -4,7 +4,8 @@ Each round
 1. replaces what is not quadratic by a model at the current point: Newton's for the hinges and the
    inner QPs, tangents for the quadratic constraints, and a proximal term along flat directions;
 2. minimises that model over the pool, and adds linear rows until none is violated;
-3. adds the highest cut of each table and of each network, if it is above those in the pool.
+3. adds the highest cut of each table and of each network, if it is above those in the pool. Under a
+   risk measure, one tangent of the risk takes the place of the tables' cuts.
 
 It ends when no cut was added and the model was exact. A step keeps nothing for the next one, so no
 answer can be stale.
@@ -22,6 +23,7 @@ from pyomo_ctg.solvers.compiled.law import follow_law
 from pyomo_ctg.solvers.compiled.layout import CondensedQP, Ranges
 from pyomo_ctg.solvers.compiled.networks import scan_networks
 from pyomo_ctg.solvers.compiled.quadratics import expand_quadratics, keep_tangents, tangent_error
+from pyomo_ctg.solvers.compiled.risk import scan_risk
 from pyomo_ctg.solvers.compiled.scan import (
     FULL,
     NEW_KEY,
@@ -111,7 +113,10 @@ def solve(qp: CondensedQP, pool: Pool, scratch: Scratch) -> int:
 
         outcome = NOTHING
         if turn == 0 or _has_moved(scratch):
-            outcome = scan_tables(qp.tables, pool, scratch)
+            if len(qp.risk.caps):
+                outcome = scan_risk(qp, pool, scratch)
+            else:
+                outcome = scan_tables(qp.tables, pool, scratch)
             if len(qp.networks.groups):
                 outcome = max(outcome, scan_networks(qp, pool, scratch))
             for i in range(qp.unknowns):
@@ -148,6 +153,10 @@ def _begin(qp: CondensedQP, pool: Pool, scratch: Scratch) -> bool:
         pool.duals[row] = 0.0
         open_group(pool, qp.quadratics.groups[row], 0.0)
     set_offsets(qp.rows.columns, v, count, scratch.row_offsets)
+    if len(qp.risk.caps):
+        set_offsets(qp.risk.rows.columns, v, count, scratch.risk.offsets)
+        for table in range(len(qp.tables.weights)):
+            scratch.risk.pieces[table] = -1
     if len(qp.networks.groups):
         set_offsets(qp.networks.columns, v, count, scratch.networks.offsets)
     if qp.hinges.columns.shape[1]:
@@ -247,7 +256,9 @@ def report(address: int, out: np.ndarray) -> None:
         for row in range(pool.size[0]):
             slope += pool.duals[row] * pool.columns[i, row]
         gradient[i], point[i] = slope, v[i]
-    for group in range(qp.groups):
+    for group in range(len(qp.risk.branches)):
+        maxima[group] = scratch.risk.heights[group]
+    for group in range(len(qp.risk.branches), qp.groups):
         if pool.keys[group] >= 0:
             maxima[group] = value_of(pool, pool.keys[group], v)
         elif group < len(tables.weights):

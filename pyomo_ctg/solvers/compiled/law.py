@@ -87,7 +87,9 @@ def _is_inside(law: Law, piece: int, point: np.ndarray, lanes: np.ndarray) -> bo
 def find_law(qp: CondensedQP) -> Law:
     count, width = qp.unknowns, len(qp.cost)
     entries = width * len(qp.tables.weights) * qp.tables.cuts[:, 0].size
-    lacks_floor = np.any(qp.tables.floors <= NO_FLOOR) or len(qp.networks.groups)
+    lacks_floor = np.any(qp.tables.floors <= NO_FLOOR) or len(qp.networks.groups) + len(
+        qp.risk.caps
+    )
     if count == width - 1 or entries > _MOST_ENTRIES or lacks_floor:
         return no_law()
     required, costly = _rows(qp)

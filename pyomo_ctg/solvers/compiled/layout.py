@@ -92,13 +92,36 @@ class Networks(NamedTuple):
     weights: np.ndarray
 
 
+class Risk(NamedTuple):
+    """The highest mean of the branches' costs, under weights that sum to one within their ``caps``.
+
+    A branch costs ``affine[b] @ v + |factors[owners == b] @ v|^2``, plus shares of the maxima of
+    some groups. If there are branches, all tables and soft limits are such groups. The next group
+    is then the only one to enter the pool: it holds the tangents of the whole.
+    """
+
+    affine: np.ndarray
+    caps: np.ndarray
+    factors: np.ndarray
+    owners: np.ndarray
+    rows: Rows  # of the soft limits
+    branches: np.ndarray  # by group: the one that it belongs to,
+    shares: np.ndarray  # its share in that branch's cost,
+    means: np.ndarray  # and its share that is paid whatever the weights
+
+    @classmethod
+    def neutral(cls, width: int) -> Risk:
+        table, line, numbers = np.zeros((0, width)), np.zeros(0), np.zeros(0, int)
+        return cls(table, line, table, numbers, Rows(table.T, numbers), numbers, line, line)
+
+
 class CondensedQP(NamedTuple):
     """Over the unknowns::
 
         minimise  v @ cost @ v / 2  +  the largest row of each group  +  hinges  +  inner QPs
 
     while the rows of the group HARD stay at or below zero. Any other group is a table of cuts, the
-    tangents of a network, or a soft limit: zero, and a few linear or quadratic rows.
+    tangents of a network or of a risk, or a soft limit: zero, and a few linear or quadratic rows.
     """
 
     unknowns: int
@@ -113,6 +136,7 @@ class CondensedQP(NamedTuple):
     hinges: Hinges
     inner: InnerQPs
     networks: Networks
+    risk: Risk
 
 
 class Ranges(NamedTuple):

@@ -47,6 +47,12 @@ class Tolerances(NamedTuple):
     tree_feasibility: float = 1e-7  # by which a hard limit may be broken after it
     tree_stationarity: float = 1e-6  # what may then be left of the Lagrangian's gradient
 
+    # The simplex method.
+    simplex_infinity: float = 1e9  # stands for a missing bound, so that any basis can be the first
+    simplex_feasibility: float = 1e-8  # by which a basic variable may be out of bounds
+    simplex_pivot: float = 1e-9  # a smaller entry of the tableau is rounding
+    simplex_residual: float = 1e-6  # of a row or a reduced cost, in the last check
+
 
 class Bounds(NamedTuple):
     """With the sizes of a problem, these bound the work of a step."""
@@ -61,6 +67,8 @@ class Bounds(NamedTuple):
     line_search_trials: int = 40  # halving alone gets to twelve digits
     newton_iterations: int = 60
     interior_iterations: int = 100  # of the tree solver
+    pivots: int = 200  # of the simplex method
+    pivots_per_row: int = 10  # further ones
     equation_steps: int = 40  # of Newton's method on the equations, in one iteration
 
 

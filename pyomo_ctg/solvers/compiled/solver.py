@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import cast
@@ -15,6 +16,7 @@ from pyomo_ctg.solvers.compiled.binding import Bound, KernelSolver, Machine, ran
 from pyomo_ctg.solvers.compiled.law import find_law, no_law
 from pyomo_ctg.solvers.compiled.layout import Ranges, Scaling, packed
 from pyomo_ctg.solvers.compiled.reduction import reduce
+from pyomo_ctg.solvers.compiled.risk_layout import BranchCosts
 from pyomo_ctg.solvers.compiled.status import OUTSIDE_REGION
 from pyomo_ctg.solvers.compiled.workspace import Pool, Scratch, new_pool, new_scratch
 from pyomo_ctg.solvers.convex.matrix import MatrixSolver
@@ -56,11 +58,17 @@ class CompiledSolver(KernelSolver):
         if (found := problem.convex) is None or not jit.works():
             return None
         scaled, moves = scale(found.program), len(problem.move_limits[0])
+        branches = BranchCosts.of(scaled.program, moves) if problem.has_risk else None
+        if branches is not None:
+            # The risk's own variables are gone, and only the units of the arguments are read.
+            gone = scaled.program.unknowns - branches.rest.unknowns
+            centre, units = scaled.centre[gone:], scaled.units[gone:]
+            scaled = dataclasses.replace(scaled, program=branches.rest, centre=centre, units=units)
         if (reduction := reduce(scaled.program, moves)) is None:
             return None
         ranges = ranges_of(problem, found.program.arguments)
         general = functools.partial(MatrixSolver, found.program, name=found.name)
-        solver = cls(scaled, assemble(reduction), ranges, general)
+        solver = cls(scaled, assemble(reduction, branches=branches), ranges, general)
         if problem.use is Use.STEP and moves:  # the law takes too long to find for each new fit
             solver._add_law()
         return solver if solver.step else None

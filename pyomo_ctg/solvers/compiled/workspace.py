@@ -110,6 +110,17 @@ class NetworkState(NamedTuple):
     slopes: np.ndarray  # of the cost in it
 
 
+class RiskState(NamedTuple):
+    offsets: np.ndarray  # by soft row, as for the hinges
+    values: np.ndarray
+    heights: np.ndarray  # by group
+    pieces: np.ndarray  # its highest cut or row, or -1
+    roots: np.ndarray  # of each square
+    costs: np.ndarray  # by branch
+    weights: np.ndarray
+    tangent: np.ndarray
+
+
 class Scratch(NamedTuple):
     v: np.ndarray
     rounds: np.ndarray  # that have been begun
@@ -124,6 +135,7 @@ class Scratch(NamedTuple):
     hinges: HingeState
     inner: InnerState
     networks: NetworkState
+    risk: RiskState
 
 
 def new_pool(qp: CondensedQP) -> Pool:
@@ -131,7 +143,7 @@ def new_pool(qp: CondensedQP) -> Pool:
     rows = len(qp.rows.groups) + len(tables.weights) * tables.cuts[:, 0].size
     all_there_are = 2 * (1 + rows + qp.groups) + len(qp.quadratics.groups) * qp.rounds
     room = min(MOST.pooled_rows + MOST.pooled_rows_per_group * qp.groups, all_there_are)
-    room += len(qp.networks.groups) * qp.rounds
+    room += (len(qp.networks.groups) + bool(len(qp.risk.caps))) * qp.rounds
     working = WorkingSet(
         size=_integers(1),
         rows=_integers(count + 1),
@@ -177,6 +189,22 @@ def new_scratch(qp: CondensedQP) -> Scratch:
         hinges=HingeState(**by_hinge, model=_model(count)),
         inner=_inner_state(qp),
         networks=_network_state(qp),
+        risk=_risk_state(qp),
+    )
+
+
+def _risk_state(qp: CondensedQP) -> RiskState:
+    risk = qp.risk
+    rows, groups, branches = len(risk.rows.groups), len(risk.branches), len(risk.caps)
+    return RiskState(
+        offsets=np.zeros(rows),
+        values=np.zeros(rows),
+        heights=np.zeros(groups),
+        pieces=_integers(groups),
+        roots=np.zeros(len(risk.owners)),
+        costs=np.zeros(branches),
+        weights=np.zeros(branches),
+        tangent=np.zeros(len(qp.cost)),
     )
 
 

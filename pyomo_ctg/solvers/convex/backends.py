@@ -188,6 +188,8 @@ class Clarabel(Backend):
 class Highs(Backend):
     """For LPs only."""
 
+    is_warm = False  # each solve starts from the last one's basis
+
     def set_up(self) -> None:
         program, rows = self.program, self.rows
         self.solver = highspy.Highs()
@@ -210,7 +212,8 @@ class Highs(Backend):
         self, linear: np.ndarray, lower: np.ndarray, upper: np.ndarray, arguments: np.ndarray
     ) -> Optimum:
         solver = self.solver
-        solver.clearSolver()
+        if not self.is_warm:
+            solver.clearSolver()
         solver.changeColsCost(len(linear), np.arange(len(linear), dtype=np.int32), linear)
         for row in np.flatnonzero(np.diff(self.shifts.indptr)).tolist():  # those with arguments
             solver.changeRowBounds(row, lower[row], upper[row])

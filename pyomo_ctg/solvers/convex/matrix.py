@@ -13,8 +13,8 @@ from scipy import sparse
 from pyomo_ctg.errors import InfeasibleError, SolveError, TimeLimitError, UnboundedError, listing
 from pyomo_ctg.programs.extraction import RowNames
 from pyomo_ctg.programs.program import Program, with_elastic_rows
-from pyomo_ctg.solvers.base import ParametricSolver, Solution
-from pyomo_ctg.solvers.convex.backends import BACKENDS, Backend, Optimum, able_backends
+from pyomo_ctg.solvers.base import ParametricSolver, Solution, Solutions
+from pyomo_ctg.solvers.convex.backends import BACKENDS, Backend, Highs, Optimum, able_backends
 from pyomo_ctg.solvers.convex.steep import split_prices
 from pyomo_ctg.solvers.parametric import Parametric
 from pyomo_ctg.solvers.scaling import scale
@@ -76,6 +76,26 @@ class MatrixSolver(ParametricSolver):
             program.outputs @ v + program.offsets,
             scaled.cost_unit * gradient,
         )
+
+    def solve_many(self, arguments: np.ndarray) -> Solutions | None:
+        """An LP goes on from the basis of the row before."""
+        if self._order[0] != "highs" or self._split is not None or not self._near.unknowns:
+            return None
+        program, count = self._scaled.program, len(arguments)
+        shapes = count, (count, len(program.offsets)), arguments.shape
+        found = Solutions(*(np.full(shape, np.nan) for shape in shapes))
+        self._backends["highs", True] = backend = Highs(self._near, deadline=self._deadline)
+        backend.is_warm = True
+        for i, row in enumerate(arguments):
+            with contextlib.suppress(SolveError):
+                own = self.solve(row)
+                found.costs[i], found.outputs[i], found.gradients[i] = (
+                    own.cost,
+                    own.outputs,
+                    own.gradient,
+                )
+        backend.is_warm = False
+        return found
 
     def primal_and_dual(self, arguments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """All of ``v`` and the dual of each row, in the Program's own units."""

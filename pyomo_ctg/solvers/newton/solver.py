@@ -91,7 +91,7 @@ def _subproblem(convex: CondensedQP, count: int) -> CondensedQP:
     records = {name: getattr(convex, name) for name in _WITH_COLUMNS}
     return convex._replace(
         unknowns=count,
-        rounds=most_rounds(count, convex.networks),
+        rounds=most_rounds(count, len(convex.networks.groups)),
         cost=np.zeros((width, width)),
         flat=np.zeros((count, count)),
         start=np.zeros(count),

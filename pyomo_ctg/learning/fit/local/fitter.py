@@ -8,6 +8,7 @@ from typing import cast
 import numpy as np
 
 from pyomo_ctg.errors import ModelError, SolveError, listing
+from pyomo_ctg.learning import clock
 from pyomo_ctg.learning.dataset import Labels
 from pyomo_ctg.learning.defaults import CHEAP_SOLVE, LEAST_BUDGET
 from pyomo_ctg.learning.fit.base import FitContext
@@ -90,6 +91,6 @@ class LocalFitter(GuidedByCuts):
             if left:
                 before, plans = plans.moves, lookahead.plan_with(fit, starts)
                 changes = move_errors(plans.moves, before, move_ranges(lookahead.problem, before))
-                if np.median(np.nan_to_num(changes)) <= _SETTLED:
+                if np.median(np.nan_to_num(changes)) <= _SETTLED or clock.is_late():
                     break
         return fit

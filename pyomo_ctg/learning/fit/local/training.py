@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
+from pyomo_ctg.learning import clock
 from pyomo_ctg.learning.fit.adam import Adam
 from pyomo_ctg.surrogates.perceptron import Activated, Perceptron
 from pyomo_ctg.tolerances import SAME_VALUE, SOLVER_ACCURACY, TINY
 
 _WIDTH, _BATCH, _RATE = 40, 128, 1e-2
+_TIME = 0.3  # of what is left of a time limit, since several networks are trained
 _FIRST_WEIGHTS, _FIRST_BIASES, _FIRST_OUTPUT = 0.7, 0.3, 0.05
 _SMOOTH, _SMOOTH_VALUE = 1e-6, 1e-4  # errors count by their size, and below these by their square
 _VALUE_WEIGHT = 0.1
@@ -25,12 +27,12 @@ def fit_map(x: np.ndarray, y: np.ndarray, steps: int, rng: np.random.Generator) 
     rest = ((y - wide @ linear) / np.where(units > 0, units, np.inf)).astype(np.float32)
     net, x = _initial(x.shape[1], y.shape[1], rng), x.astype(np.float32)
     adam = Adam(net, [_RATE] * len(net))
-    for step in range(steps):
+    for progress in clock.paced(steps, _TIME):
         batch = rng.integers(len(x), size=_BATCH)
         layers = net.layers(x[batch])
         misses = net.value(x[batch], layers[1]) - rest[batch]
         misses /= np.sqrt(np.sum(misses * misses, axis=1, keepdims=True) + _SMOOTH)
-        adam.step(_backward(net, x[batch], layers, misses), (step + 1) / steps)
+        adam.step(_backward(net, x[batch], layers, misses), progress)
     return _rescaled(net, units, linear[:-1], linear[-1:])
 
 
@@ -59,9 +61,9 @@ def fit_cost(
     metric = (metric / (metric.mean() + TINY)).astype(np.float32)
     net = _initial(x.shape[1], 1, rng)
     adam = Adam(net, [_RATE] * len(net))
-    for step in range(steps):
+    for progress in clock.paced(steps, _TIME):
         batch = rng.integers(len(x), size=_BATCH)
-        adam.step(_cost_slopes(net, metric, *(own[batch] for own in table)), (step + 1) / steps)
+        adam.step(_cost_slopes(net, metric, *(own[batch] for own in table)), progress)
     return _rescaled(net, np.array([unit]), linear[-1:].T, np.array([[base]])), curvature
 
 

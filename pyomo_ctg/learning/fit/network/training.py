@@ -12,6 +12,7 @@ import numpy as np
 from scipy import optimize
 
 from pyomo_ctg.errors import SolveError, import_extra
+from pyomo_ctg.learning import clock
 from pyomo_ctg.learning.fit.network.shape import Network
 from pyomo_ctg.surrogates.icnn import Layer
 from pyomo_ctg.tolerances import NEGLIGIBLE, SAME_VALUE
@@ -227,11 +228,12 @@ class Trainer:
         )
         # At a kink the line search gives up long before the optimum. A small shake frees it.
         start, least = self.vector, np.inf
-        while iterations > 0:
+        while iterations > 0 and (least == np.inf or not clock.is_late()):
             found = optimize.minimize(
                 lambda vector: tuple(p.numpy() for p in compiled(vector, off_at, *columns)),
                 np.clip(start, self.lower, self.upper),
                 jac=True,
+                callback=_stop_if_late,
                 method="L-BFGS-B",
                 bounds=optimize.Bounds(self.lower, self.upper),
                 options={
@@ -264,7 +266,9 @@ class Trainer:
             / 2
         )
         # Always the same length, so that the loop is compiled once.
-        for own in np.pad(rates, (0, -len(rates) % _LOOP)).reshape(-1, _LOOP):
+        loops = np.pad(rates, (0, -len(rates) % _LOOP)).reshape(-1, _LOOP)
+        for done in clock.paced(len(loops)):
+            own = loops[round(done * len(loops)) - 1]
             batches = self.rng.integers(len(self.data.values), size=(_LOOP, _BATCH), dtype=np.int32)
             state = compiled(state, batches, own.astype(np.float32), *fixed, columns)
         self.vector, self._moments = state[0].numpy().astype(float), state[1:]
@@ -290,3 +294,8 @@ class Trainer:
             return i + 1, tf.clip_by_value(vector, lower, upper), mean, square
 
         return tuple(tf.while_loop(lambda i, *_: i < _LOOP, advance, (0, *state))[1:])
+
+
+def _stop_if_late(_: np.ndarray) -> None:
+    if clock.is_late():
+        raise StopIteration

@@ -8,6 +8,7 @@ import functools
 import numpy as np
 
 from pyomo_ctg.errors import ModelError
+from pyomo_ctg.learning import clock
 from pyomo_ctg.learning.dataset import Labels
 from pyomo_ctg.learning.defaults import GOOD_ENOUGH, LEAST_BUDGET, Effort
 from pyomo_ctg.learning.fit.base import FitContext, Fitter
@@ -43,6 +44,7 @@ _LABELS_PER_STATE, _FEW_LABELS, _MANY_LABELS = 1000, 1000, 12_000
 _STEPS_PER_LABEL, _LEAST_STEPS, _MOST_STEPS = 3, 500, 6000  # of Adam
 _MOST_WORK = 4e9  # steps times the squares of the parts' rows: about three minutes
 _PART = 0.1  # of those steps, for a draft and for each round of pruning
+_FOR_PRUNING = 0.4  # of the time that is left
 _UNSEEN = 8  # one label in so many is kept out of training, to tell when pruning must stop
 _EXACT = 1e-4  # an untrained QP with a smaller error in the move is left as it is
 _CLEARLY = 0.5  # of the untrained QP's error at the labels: a few monitored states may miss that
@@ -137,7 +139,8 @@ class QPFitter(Fitter):
             is_unseen = np.arange(len(targets)) % _UNSEEN == 0
             seen = targets[~is_unseen]
             briefly = functools.partial(train, targets=seen, steps=part, rng=rng, zeros=zeros)
-            qp = pruned(briefly(qp), seen, targets[is_unseen], self._kept, briefly)
+            with clock.share(_FOR_PRUNING):
+                qp = pruned(briefly(qp), seen, targets[is_unseen], self._kept, briefly)
         qp = train(qp, targets, _steps(qp, len(targets)) if is_final else part, rng, zeros)
         # A few monitored states can mislead, as where an LP has a tie, so the labels must agree.
         ours, theirs = targets.error(qp), targets.error(units.scaled(self._stiff))

@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import linalg
 
+from pyomo_ctg.learning import clock
 from pyomo_ctg.learning.fit.qp.inner import duals_at, gram_of, parts_of
 from pyomo_ctg.learning.fit.qp.training import QPTargets
 from pyomo_ctg.surrogates.qp import QP
@@ -25,7 +26,7 @@ def pruned(
     The first ``kept`` rows stay in any case.
     """
     least = unseen.error(qp)
-    while len(qp.bias) - kept > _FEW_ROWS:
+    while len(qp.bias) - kept > _FEW_ROWS and not clock.is_late():
         order = np.argsort(-_importance(qp, targets)[kept:], kind="stable")
         rows = np.r_[:kept, kept + np.sort(order[: int(_KEPT * len(order))])]
         smaller = retrain(_keeping(qp, rows))

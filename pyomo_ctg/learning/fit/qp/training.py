@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_ctg.columns import Columns
+from pyomo_ctg.learning import clock
 from pyomo_ctg.learning.fit.adam import Adam, step_share
 from pyomo_ctg.learning.fit.qp.inner import duals_at, gram_of, parts_of
 from pyomo_ctg.solvers.compiled.dual_batches import InnerSolver
@@ -120,15 +121,15 @@ def train(
     ]
     adam = Adam(rows.numbers, rates)
     was_active, last_active = duals.any(axis=0), np.zeros(len(rows.bias))
-    for step in range(steps):
+    for step, progress in enumerate(clock.paced(steps)):
         batch = rng.integers(len(points), size=_BATCH)
         guesses = duals[batch]
-        adam.step(_slopes(rows, targets[batch], guesses), (step + 1) / steps)
+        adam.step(_slopes(rows, targets[batch], guesses), progress)
         duals[batch] = guesses
         # Momentum can carry a row past the few samples that need it, where it gets no gradient.
         last_active[targets.weights[batch] @ (guesses > 0) > _TRUSTED] = step
         is_idle = was_active & ((step - last_active) * _BATCH > len(points))
-        rows.bias += _RETURN * step_share((step + 1) / steps) * _BIAS_RATE * sizes * is_idle
+        rows.bias += _RETURN * step_share(progress) * _BIAS_RATE * sizes * is_idle
         np.minimum(rows.bias, highest, out=rows.bias)
     return rows.qp()
 

@@ -38,7 +38,7 @@ def with_weights_as_prices(problem: StagedModel, cut: int) -> StagedModel | None
 
 def _priced(stage: Stage, step: int, table: SymbolTable, data: Ranges) -> Stage:
     terms, variables, rows = [], list(stage.variables), list(stage.rows)
-    known_first = {*stage.incoming, *(symbol for symbol in variables if symbol.shared)}
+    known_first = {*stage.incoming, *filter(stage.is_shared, variables)}
 
     def range_of(leaf: Expression) -> tuple[float, float]:
         return data.get(table.symbols[leaf.index()], (-math.inf, math.inf))

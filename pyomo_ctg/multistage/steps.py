@@ -1,0 +1,174 @@
+"""A model as it is seen from a later step, and as the recursive method goes through it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pyomo_ctg.errors import ModelError
+from pyomo_ctg.multistage.editing import (
+    definition,
+    discounted,
+    edited,
+    renamed,
+    with_equations,
+)
+from pyomo_ctg.multistage.loop import Slot
+from pyomo_ctg.multistage.model import StagedModel
+from pyomo_ctg.multistage.regions import Box
+from pyomo_ctg.multistage.stage import Branches, Implied, Role, Stage, Symbol
+
+
+def from_step(problem: StagedModel, step: int) -> StagedModel:
+    """The model that begins at a step. It runs to the horizon's end, or for one lap of a cycle.
+
+    It has the same parameters, and further ones for whatever else earlier steps hand on.
+    """
+    if not step:
+        return problem
+    holders, count = parameters_at(problem, step), len(problem.state_names)
+    stage, parameters = problem.stages[step], problem.stages[0].incoming[count:]
+    further = [symbol for symbol in holders.values() if symbol not in parameters]
+    place = len(problem.listed_names)
+    parameters = [*parameters[:place], *further, *parameters[place:]]
+    first = renamed(
+        with_outcome_given(problem, stage, problem.disturbance.measured), problem.table, holders
+    )
+    first = replace(_with_implied(problem, first), incoming=[*stage.incoming[:count], *parameters])
+
+    stages = [first, *problem.stages[step + 1 :]]
+    if problem.repeat is not None:
+        next_lap = (discounted(problem.unseen(k), problem.repeat) for k in range(step))
+        stages[-1:] = [*next_lap, _end_before(stage)]
+    unbounded = np.full(len(further), np.inf)
+    region = problem.parameter_region + Box(tuple(s.name for s in further), -unbounded, unbounded)
+    spans = {held.series: problem.units.spans[s.series] for s, held in holders.items()}
+    return replace(
+        problem.with_stages(stages),
+        moves=[_later_move(problem, move, step) for move in problem.moves],
+        parameter_region=region.part([symbol.name for symbol in parameters]),
+        units=replace(problem.units, spans=spans | dict(problem.units.spans)),
+        loop=replace(problem.loop, delays=[]),
+        repeat=None,
+        opening=None,
+    )
+
+
+def _with_implied(problem: StagedModel, stage: Stage) -> Stage:
+    """What the states imply becomes the stage's own, and is known before its outcome."""
+    own = {s: problem.table.add(replace(s, shared=True)) for s in stage.implied.variables}
+    stage = renamed(stage, problem.table, own)
+    rows = [replace(row, shared=True) for row in stage.implied.rows]
+    return replace(with_equations(stage, list(own.values()), rows), implied=Implied())
+
+
+def parameters_at(problem: StagedModel, step: int) -> dict[Symbol, Symbol]:
+    """For all that enters a step besides the states, the parameter that tells its value."""
+    loop, disturbance = problem.loop, problem.disturbance
+    by_slot = {slot: symbol for symbol, slot in loop.history.items()}
+    past = disturbance.past[step] if disturbance.lags else ()
+    told, found = dict(zip(past, disturbance.told_past)), {}
+    for symbol in problem.unseen(step).arguments[len(problem.state_names) :]:
+        slot = slot_of(problem, symbol)
+        earlier = by_slot.get(slot and (slot[0], slot[1] - step * loop.points))
+        if symbol in told or earlier is not None:
+            found[symbol] = told.get(symbol) or earlier
+        elif symbol.role is Role.PARAMETER and slot is None:
+            found[symbol] = symbol
+        elif symbol not in past:
+            found[symbol] = _carrier(problem, symbol)
+    return found
+
+
+def slot_of(problem: StagedModel, symbol: Symbol) -> Slot | None:
+    """The time point of a variable, or the earlier one for which a parameter stands."""
+    loop = problem.loop
+    if symbol.role is Role.UNCERTAIN:  # its own time is the start of its step
+        first = (slot for s, slot in loop.slots.items() if s.series == symbol.series and not s.step)
+        return next(((name, at + symbol.step * loop.points) for name, at in first), None)
+    if symbol.role is Role.PARAMETER or symbol.time not in loop.positions:
+        return loop.history.get(symbol)
+    return symbol.series, loop.positions[symbol.time]
+
+
+def _carrier(problem: StagedModel, symbol: Symbol) -> Symbol:
+    """A parameter for something like the rest of a budget. Steps share one where they can."""
+    name = symbol.name if symbol.role is not Role.PARAMETER else f"earlier {symbol.name}"
+    path = (("carried", (name,)),)
+    return problem.table.once(Symbol(name, path, Role.PARAMETER, name, value=symbol.value or 0.0))
+
+
+def _later_move(problem: StagedModel, move: Symbol, step: int) -> Symbol:
+    """The input at the same place in its step."""
+    decided = [symbol for symbol in problem.stages[step].variables if symbol.series == move.series]
+    if not decided:
+        raise ModelError(
+            f"The input '{move.series}' has no free value in step {step}, so there is no move to "
+            "return. Give it a variable in every step, and hold it by a constraint if need be."
+        )
+    wanted = move.series, (slot_of(problem, move) or ("", 0))[1] + step * problem.loop.points
+    return next((symbol for symbol in decided if slot_of(problem, symbol) == wanted), decided[0])
+
+
+def with_outcome_given(problem: StagedModel, stage: Stage, given: Sequence[Symbol]) -> Stage:
+    """The stage without branches, in which parameters stand for the values of these series."""
+    if not given:
+        return stage
+    table, values = problem.table, problem.disturbance.values
+    by_series = {symbol.series: symbol for symbol in given}
+    outcomes = {symbol: by_series[symbol.series] for symbol in stage.branches.symbols}
+    told = {values[s]: parameter for s, parameter in outcomes.items() if s in values}
+
+    def edit(own: Stage) -> Stage:
+        rows = [
+            definition(row.variable, told[row.variable].placeholder, table)
+            if row.variable in told
+            else row
+            for row in own.rows
+        ]
+        return replace(own, rows=rows, branches=Branches(), weights=[1.0], is_measured=False)
+
+    return renamed(edited(stage, edit), table, outcomes)
+
+
+def for_recursion(problem: StagedModel) -> StagedModel:
+    """Every step before its outcome is known. A cycle has its first step again, and so closes.
+
+    What then follows the last stage is what follows the first, a lap later.
+    """
+    stages = [problem.unseen(0), *problem.stages[1:]]
+    if problem.repeat is not None:
+        stages[-1:] = [discounted(stages[0], problem.repeat)]
+        stages.append(_end_before(stages[1]))
+    return replace(problem.with_stages(stages), moves=[], opening=None)
+
+
+def _end_before(stage: Stage) -> Stage:
+    return Stage(incoming=stage.incoming, implied=stage.implied)
+
+
+def carried_on(problem: StagedModel, step: int) -> dict[str, int]:
+    """The further parameters of the next step, each with its place among that step's arguments."""
+    if step + 1 == problem.horizon:
+        return {}
+    arguments, holders = problem.stages[step + 1].arguments, parameters_at(problem, step + 1)
+    known = set(problem.stages[0].incoming)
+    return {own.name: arguments.index(s) for s, own in holders.items() if own not in known}
+
+
+def handed_on(
+    problem: StagedModel, step: int, values: Mapping[Symbol, float], outgoing: Sequence[Symbol]
+) -> dict[str, float]:
+    """The parameters of ``step``, by name, that the ``values`` of the step before it settle."""
+    entering = dict(zip(problem.unseen(step).incoming, outgoing))
+    if not step:  # of the next lap
+        holders = {symbol: symbol for symbol in problem.loop.history}
+    else:
+        holders = parameters_at(problem, step)
+    return {
+        parameter.name: values[entering[symbol]]
+        for symbol, parameter in holders.items()
+        if parameter in problem.loop.history and entering[symbol] in values
+    }

@@ -1,0 +1,1 @@
+"""From a history of measurements to seasons, a memory and a few branches."""

@@ -1,0 +1,1 @@
+"""A dual simplex method for LPs with few rows and many cuts, such as one stage of SDDP."""
