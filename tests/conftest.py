@@ -1,6 +1,9 @@
+import contextlib
 import gc
+import importlib
 import os
 import shutil
+from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -18,6 +21,13 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """IDAES makes its folder when first imported, and fails if another worker is quicker."""
+    if not hasattr(config, "workerinput") and not (Path.home() / ".idaes").exists():
+        with contextlib.suppress(ImportError):
+            importlib.import_module("idaes")
 
 
 @pytest.fixture(scope="session")

@@ -49,7 +49,7 @@ def test_docstring_has_an_example_that_runs(name, tank, tmp_path, monkeypatch):
         runner.run(test)
     plt.close("all")
     is_result = inspect.isclass(public) and (
-        issubclass(public, Exception) or public.__name__ in ("Step", "Comparison")
+        issubclass(public, Exception) or public.__name__ in ("Step", "Comparison", "Replay")
     )
     assert runner.failures == 0 and (runner.tries > 0 or is_result)
     if inspect.isfunction(public):

@@ -13,7 +13,7 @@ from pyomo_ctg.control.plant import Plant, Transition
 from pyomo_ctg.control.step import Step
 from pyomo_ctg.errors import ModelError, listing
 from pyomo_ctg.multistage.model import StagedModel
-from pyomo_ctg.multistage.steps import from_step, handed_on
+from pyomo_ctg.multistage.steps import closing_cost, from_step, handed_on
 from pyomo_ctg.tolerances import SOLVER_ACCURACY
 
 
@@ -45,9 +45,9 @@ class Course:
     def _new_plant(self, step: int) -> Plant:
         problem = self._from_step(self._plant, step)
         if self.follows:  # the steps' costs then add up to the objective
-            cost = problem.stages[0].as_written.cost + (
-                problem.stages[1].cost if problem.horizon == 1 else 0
-            )
+            stage, following = problem.stages[0].as_written, self._plant.stages[step + 1]
+            handed = {s: own.placeholder for s, own in zip(following.incoming, stage.outgoing)}
+            cost = stage.cost + problem.table.fill(closing_cost(self._plant, step + 1), handed)
             problem = dataclasses.replace(
                 problem, loop=dataclasses.replace(problem.loop, cost=cost)
             )

@@ -8,19 +8,22 @@ from pathlib import Path
 
 import numpy as np
 
-from pyomo_ctg.control.controller import Controller
+from pyomo_ctg.control.controller import Controller, Core
 from pyomo_ctg.control.feedback import Feedback
 from pyomo_ctg.control.replay import recorded_loop
-from pyomo_ctg.errors import ModelError, ModelWarning, SolveError, listing
+from pyomo_ctg.errors import ModelError, ModelWarning, SolveError, listing, warn
 from pyomo_ctg.io.c.feedback import Estimator
 from pyomo_ctg.io.c.folder import Library, write_folder
+from pyomo_ctg.io.c.steps import Steps
 from pyomo_ctg.io.c.text import identifier
 from pyomo_ctg.solvers.base import ParametricSolver
 from pyomo_ctg.solvers.compiled import jit
+from pyomo_ctg.solvers.compiled.binding import Machine
 from pyomo_ctg.solvers.compiled.status import CAUSES, OUTSIDE_REGION
 from pyomo_ctg.types import Pair
 
 _STORED, _MOST_TRIED = 100, 2000  # states for the self-test
+_LEAST_STORED = 5  # for each step of a horizon
 _TOLERANCE = 1e-6  # of an input's range
 _LOOP_TOLERANCE = 1e-5  # likewise; a replay has no plant to correct what rounding adds up to
 _SECOND_OPINIONS = 20  # states without a move at which the general solver is asked
@@ -47,8 +50,9 @@ def export_c(
     Parameters
     ----------
     controller
-        One whose ``solver`` is "compiled", "newton" or "tree". A :class:`Feedback` adds its
-        estimator, as it is after a reset, in ``plant_feedback.c``.
+        One whose ``solver`` is "compiled", "simplex", "newton" or "tree". A :class:`Feedback` adds
+        its estimator, as it is after a reset, in ``plant_feedback.c``. A cycle, or a cost-to-go
+        from the recursive method, adds every step of the horizon in ``plant_steps.c``.
     folder
         It is created if need be. An earlier export of this name is replaced, and no other file is.
     name
@@ -85,20 +89,8 @@ def export_c(
             "Controller(one_step_model(problem, cost_to_go))."
         )
     name, core, problem = identifier(name), controller.core, controller.problem
-    if core.solver.step is None and (obstacle := jit.obstacle()):
-        raise ModelError(f"export_c needs the compiled step, but {obstacle}")
-    if (machine := core.solver.machine()) is None:
-        cause = _REFUSALS.get(
-            controller.solver,
-            f"it is solved by '{controller.solver}', through Pyomo. Make it without a solver, from "
-            "a model with no integer variables and no external functions",
-        )
-        raise ModelError(f"This controller cannot be exported, because {cause}.")
-    if not machine.moves or not machine.arguments:
-        raise ModelError(
-            "This controller has no inputs or no states, so there is no step to export."
-        )
-    arguments, moves = _stored_cases(core.solver, core.region, machine.moves)
+    machine = _machine(controller)
+    arguments, moves = _stored_cases(core.solver, _within(core), machine.moves, _STORED)
     ranges = core.limits[1] - core.limits[0]
     sizes = np.maximum(np.abs(moves).max(axis=0), 1.0)
     scales = np.where(np.isfinite(ranges), ranges, sizes)
@@ -115,9 +107,66 @@ def export_c(
         test_moves=moves,
         test_tolerances=_TOLERANCE * scales,
         estimator=None if loop is None else _estimator(loop, _LOOP_TOLERANCE * scales),
+        steps=None if loop else _steps(controller),
     )
     write_folder(library, Path(folder))
     return Path(folder)
+
+
+def _machine(controller: Controller) -> Machine:
+    core = controller.core
+    if core.solver.step is None and (obstacle := jit.obstacle()):
+        raise ModelError(f"export_c needs the compiled step, but {obstacle}")
+    if (machine := core.solver.machine()) is None:
+        cause = _REFUSALS.get(
+            controller.solver,
+            f"it is solved by '{controller.solver}', through Pyomo. Make it without a solver, from "
+            "a model with no integer variables and no external functions",
+        )
+        raise ModelError(f"This controller cannot be exported, because {cause}.")
+    if not machine.moves or not machine.arguments:
+        raise ModelError(
+            "This controller has no inputs or no states, so there is no step to export."
+        )
+    return machine
+
+
+def _steps(controller: Controller) -> Steps | None:
+    """None, with a warning, if a horizon that ends has a later step that cannot be exported."""
+    count, repeats = controller.core.steps, controller.problem.staged.repeat is not None
+    if count == 1:
+        return None
+    machines, parameters, cases = [], [], []
+    for step in range(count):
+        try:
+            own = controller.at(step)
+            machines.append(machine := _machine(own))
+            core, wanted = own.core, max(_STORED // count, _LEAST_STORED)
+            cases.append(_stored_cases(core.solver, _within(core), machine.moves, wanted))
+        except ModelError as error:
+            if repeats:
+                raise ModelError(f"In step {step} of the cycle: {error}") from None
+            warn(f"Only the first step is exported. In step {step}: {error}")
+            return None
+        parameters.append(core.staged.parameter_names)
+    width = max(machine.arguments for machine in machines)
+    return Steps(
+        machines,
+        parameters,
+        repeats,
+        np.repeat(np.arange(count), [len(moves) for _, moves in cases]),
+        np.vstack([np.pad(own, ((0, 0), (0, width - own.shape[1]))) for own, _ in cases]),
+        np.vstack([moves for _, moves in cases]),
+    )
+
+
+def _within(core: Core) -> Pair:
+    """The region, with the problem's own range for what stops short of the cost-to-go."""
+    known = map(np.append, core.staged.region, core.staged.parameter_region)
+    lower, upper = (
+        np.where(np.isfinite(own), own, other) for own, other in zip(core.region, known)
+    )
+    return lower, upper
 
 
 def _estimator(loop: Feedback, tolerances: np.ndarray) -> Estimator:
@@ -140,7 +189,7 @@ def _estimator(loop: Feedback, tolerances: np.ndarray) -> Estimator:
     )
 
 
-def _stored_cases(solver: ParametricSolver, region: Pair, inputs: int) -> Pair:
+def _stored_cases(solver: ParametricSolver, region: Pair, inputs: int, count: int) -> Pair:
     """Seeded states of the region, with their moves."""
     assert solver.step is not None
     lower, upper = region
@@ -154,7 +203,7 @@ def _stored_cases(solver: ParametricSolver, region: Pair, inputs: int) -> Pair:
             continue
         arguments.append(point)
         moves.append(move)
-        if len(moves) == _STORED:
+        if len(moves) == count:
             break
     if not moves:
         raise ModelError(

@@ -12,10 +12,12 @@ from pyomo_ctg.evaluation.plots import (
     plot_slice,
     plot_step_times,
 )
+from pyomo_ctg.evaluation.replay import Replay
 from pyomo_ctg.evaluation.report import write_report
 
 __all__ = [
     "Comparison",
+    "Replay",
     "benchmark_solvers",
     "compare",
     "imitation_policy",

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import os
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -19,6 +20,7 @@ from pyomo_ctg.control.simulation import simulate
 from pyomo_ctg.cost_to_go import CostToGo
 from pyomo_ctg.errors import MOST_POINTS, ModelError, SolveError, whole_number
 from pyomo_ctg.evaluation.baselines import quadratic_alone
+from pyomo_ctg.evaluation.replay import Replay
 from pyomo_ctg.evaluation.timing import duration, solve_exactly, try_controller
 from pyomo_ctg.learning.lookahead import Lookahead
 from pyomo_ctg.learning.metrics import move_errors, move_ranges
@@ -51,6 +53,10 @@ class Comparison:
         at the feasible states.
     runs
         The closed loops: for each start, a dict from controller to the table of ``simulate``.
+    replay
+        If ``outcomes`` were given, a :class:`Replay` of them. Otherwise None.
+    has_other_plant
+        Whether the closed loops ran on a ``plant`` that was given.
     """
 
     problem: Problem
@@ -59,6 +65,8 @@ class Comparison:
     errors: pd.DataFrame
     seconds: pd.DataFrame
     runs: list[dict[str, pd.DataFrame]]
+    replay: Replay | None = None
+    has_other_plant: bool = False
 
     def readable(self) -> pd.DataFrame:
         """The table as text, with units."""
@@ -88,9 +96,11 @@ class Comparison:
         """
         own = self.table.loc[SHORT]
         if FULL not in self.table.index or self.errors.empty:
+            cause = "The full tree is too large to solve, or keeps its limits at no sampled state"
+            if self.problem.staged.repeat is not None:
+                cause = "A horizon that repeats has no full tree"
             sentences = [
-                "The full tree is too large to solve, or keeps its limits at no sampled state, so "
-                "the error in the move is not known.",
+                f"{cause}, so the error in the move is not known.",
                 f"In closed loop a limit was broken in {own.violations:.0f} steps.",
             ]
         else:
@@ -116,6 +126,13 @@ class Comparison:
         if self.cost_to_go.training.nonconvexity is not None:
             sentences.append(
                 "The tail is not provably convex, so these figures are the only evidence."
+            )
+        if self.replay is not None:
+            sentences.append(self.replay.verdict)
+        elif self.problem.staged.uncertain_names and not self.has_other_plant:
+            sentences.append(
+                "All of this rests on the model's own branches, and real disturbances may break "
+                "limits that those do not. Pass a history as outcomes= to see."
             )
         return " ".join(sentences)
 
@@ -152,7 +169,8 @@ class Comparison:
         return f"{title} comes close ({baseline.mean_error:.2%} off), and may be enough."
 
     def __repr__(self) -> str:
-        return f"{self.readable().to_string()}\n\n{self.verdict}"
+        tables = [own.readable().to_string() for own in (self, self.replay) if own is not None]
+        return "\n\n".join([*tables, self.verdict])
 
 
 def compare(
@@ -165,6 +183,7 @@ def compare(
     plant: Problem | Callable[[np.ndarray, np.ndarray], NamedValues] | None = None,
     parameters: NamedValues | Schedule | None = None,
     noise: NamedValues | None = None,
+    outcomes: NamedValues | str | os.PathLike | None = None,
 ) -> Comparison:
     """Set the one-step controller beside the full tree, the quadratic alone and nominal MPC.
 
@@ -186,6 +205,9 @@ def compare(
     plant, parameters, noise
         For the closed loops, as in :func:`~pyomo_ctg.simulate`. A function that is given as the
         plant serves them all, so it must have no memory of its own.
+    outcomes
+        A history that was not learned from. The one-step controller and nominal MPC also run
+        through all of it, from the model's own state.
 
     Returns
     -------
@@ -211,12 +233,19 @@ def compare(
         QUADRATIC: quadratic_alone(problem, cost_to_go),
         NOMINAL: Controller(tree_model(problem.nominal())),
     }
+    is_cycle = problem.staged.repeat is not None
+    if is_cycle:  # its later steps have no quadratic apart from their cuts
+        del controllers[QUADRATIC]
     starts = fresh_starts(problem, states, seed, cost_to_go)
     trials = {name: try_controller(controller, starts) for name, controller in controllers.items()}
     errors, is_feasible = pd.DataFrame(), np.isfinite(trials[SHORT].moves).all(axis=1)
     if has_reference(problem.staged):
         controllers = _on_the_tree(problem) | controllers
         trials[FULL], is_feasible = solve_exactly(controllers[FULL], starts)
+        if not problem.staged.risk.is_neutral:  # the tree's own violation is only an upper bound
+            is_feasible = solve_exactly(controllers[SHORT], starts)[1] & np.isfinite(
+                trials[FULL].moves
+            ).all(axis=1)
         if STRUCTURED in controllers:
             trials[STRUCTURED] = try_controller(controllers[STRUCTURED], starts)
         exact = trials[FULL].moves
@@ -232,7 +261,12 @@ def compare(
     drivers = {keys[n]: own if loop is None else loop.around(own) for n, own in controllers.items()}
     has_options = any(option is not None for option in (plant, parameters, noise))
     plant = problem if plant is None else plant
-    run = functools.partial(simulate, steps=steps, plant=plant, parameters=parameters, noise=noise)
+    loop_of = functools.partial(simulate, plant=plant, parameters=parameters, noise=noise)
+    replay = None
+    if outcomes is not None:
+        pair = {name: drivers[name] for name in (SHORT, NOMINAL)}
+        replay = Replay.of(problem, pair, functools.partial(loop_of, outcomes=outcomes, seed=seed))
+    run = functools.partial(loop_of, steps=steps, receding=not is_cycle)
     if has_options:  # a fault in one of them must not pass for loops that fail
         with contextlib.suppress(SolveError):
             run(drivers[SHORT], origins[0])
@@ -259,7 +293,16 @@ def compare(
             if FULL in seconds
             else np.nan,
         }
-    return Comparison(problem, cost_to_go, pd.DataFrame(rows).T, errors, seconds, runs)
+    return Comparison(
+        problem,
+        cost_to_go,
+        pd.DataFrame(rows).T,
+        errors,
+        seconds,
+        runs,
+        replay,
+        plant is not problem,
+    )
 
 
 def _on_the_tree(problem: Problem) -> dict[str, Controller]:

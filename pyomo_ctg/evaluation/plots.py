@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from pyomo_ctg.cost_to_go import CostToGo
 from pyomo_ctg.errors import ModelError, finite_vector, one_of
 from pyomo_ctg.evaluation.comparison import FULL, NOMINAL, QUADRATIC, SHORT, STRUCTURED, Comparison
+from pyomo_ctg.evaluation.replay import Replay
 from pyomo_ctg.evaluation.timing import duration
 from pyomo_ctg.reading.problem import Problem
 from pyomo_ctg.tolerances import IN_DOMAIN, SOLVER_ACCURACY
@@ -350,6 +351,19 @@ def plot_closed_loop(
             ax.axhline(limit, color=_LIMIT, linewidth=1, linestyle=":", label=label)
             label = "_once is enough"
     ax.set_ylabel(_text(name))
+    return ax
+
+
+def plot_replay(replay: Replay, ax: Axes | None = None) -> Axes:
+    """Each controller's cost as it adds up over a history, with a mark where a limit broke."""
+    ax = _axes(ax)
+    for name, run in replay.runs.items():
+        costs, is_broken = replay.figures(name)
+        ax.plot(run.index, costs := costs.cumsum(), label=name, **_STYLES.get(name, {}))
+        ax.plot(run.index[is_broken], costs[is_broken], ".", color=_LIMIT, markersize=3)
+    ax.set(xlabel="time", ylabel="cost so far")
+    if replay.runs:
+        ax.legend(frameon=False, title="red: a limit broke")
     return ax
 
 

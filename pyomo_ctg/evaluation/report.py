@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 
 from pyomo_ctg.evaluation import plots
 from pyomo_ctg.evaluation.comparison import Comparison
+from pyomo_ctg.evaluation.replay import Replay
 from pyomo_ctg.io.atomic import replacing
 
 _STYLE = """
@@ -55,7 +56,7 @@ def write_report(
     method = (
         f"Errors are the largest gap to the full tree's move, as a share of that input's range, at "
         f"{len(comparison.errors)} fresh states from which the tree keeps every limit. Cost and "
-        f"violations are over {steps} closed-loop steps with the same noise for all. Nominal MPC "
+        f"violations are over {steps} closed-loop steps on the model's own branches, the same for all. Nominal MPC "
         "runs on a general solver if it has too many unknowns for the compiled step."
     )
     if any(" reading" in name for run in comparison.runs for own in run.values() for name in own):
@@ -76,6 +77,7 @@ def write_report(
         f'<h2>Verdict</h2><p class="verdict">{escape(comparison.verdict)}</p>',
         comparison.readable().to_html(border=0),
         f'<p class="note">{escape(method)}</p>',
+        *(() if comparison.replay is None else _on_history(comparison.replay)),
         f"<h2>The problem as it was understood</h2><pre>{escape(repr(comparison.problem))}</pre>",
         f"<h2>What was learned</h2><pre>{escape(repr(comparison.cost_to_go))}</pre>",
         *(f'<h2>{name}</h2><img alt="{name}" src="{_inline(f)}">' for name, f in figures.items()),
@@ -83,6 +85,19 @@ def write_report(
     ]
     with replacing(path) as file:
         file.write("\n".join(parts).encode())
+
+
+def _on_history(replay: Replay) -> list[str]:
+    method = (
+        "Both controllers met the same history. The intervals are 95 % ones from the means of "
+        f"{replay.batches} consecutive parts of it, since neighbouring steps are not independent."
+    )
+    return [
+        "<h2>On real history</h2>",
+        replay.readable().to_html(border=0),
+        f'<p class="note">{escape(method)}</p>',
+        f'<img alt="Cost on real history" src="{_inline(_alone(plots.plot_replay, replay, 3.6))}">',
+    ]
 
 
 def _alone(plot: Callable[..., Axes], subject: object, height: float) -> Figure:

@@ -85,7 +85,10 @@ def with_risk(program: Program, costs: NodeCosts, risk: RiskEpigraph, unit: floa
     constants = costs.affine.offsets + by_node @ shifts**2
     on_own = sparse.eye(len(wide.linear), format="csr")[own]
     in_rows, spread = sparse.coo_matrix(risk.slopes @ by_node).tocsr().tocoo(), wide.spread.copy()
-    spread[own] = unit
+    # Slacks and the values of cuts move as far as makes one such cost, and not as their rows allow.
+    prices, is_equal = abs(linear).max(axis=0).toarray().ravel(), wide.lower == wide.upper
+    is_term = np.isnan(spread) & (prices > 0) & (wide.rows[is_equal].getnnz(axis=0) == 0)
+    spread[is_term], spread[own] = unit / prices[is_term], unit
     wide = dataclasses.replace(
         wide,
         hessian=(2 * squares.T @ sparse.diags(risk.shares[costs.owners]) @ squares).tocsr(),

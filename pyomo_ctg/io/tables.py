@@ -71,7 +71,8 @@ def _series_names(
         for rows in readings.values()
         for row in rows[:_HEADER_ROWS]
     )
-    if names := max(named, key=len, default=[]):
+    # Under a wrong separator, a name has its neighbours' marks about it.
+    if names := max(named, key=lambda own: (len(own), -len("".join(own))), default=[]):
         return names, True
 
     def numeric(row: list[object]) -> list[int]:
@@ -84,6 +85,9 @@ def _series_names(
     first = next((i for i, row in enumerate(rows) if numeric(row) and not _is_comment(row)), None)
     if first is None:
         raise ModelError("It has no column of numbers.")
+    counted = [_plain(rows[first][i]) for i in numeric(rows[first])]
+    if not first and counted == [*map(str, range(len(counted)))] and not _all_whole(rows):
+        del rows[0]  # pandas numbers the columns that have no names
     columns = sorted({i for row in rows[first:][:_HEADER_ROWS] for i in numeric(row)})
     above = _uncommented(rows[first - 1]) if first else []
     has_header = len(above) == len(rows[first]) and any(map(_plain, above))
@@ -101,6 +105,12 @@ def _is_split(rows: Rows) -> bool:
     """Whether its last rows have several cells, and all as many."""
     widths = {len(row) for row in rows[-_HEADER_ROWS:] if row and not _is_comment(row)}
     return len(widths) == 1 and widths.pop() > 1
+
+
+def _all_whole(rows: Rows) -> bool:
+    return all(
+        _is_word(cell) or not re.search("[.,]", _plain(cell)) for row in rows for cell in row
+    )
 
 
 def _is_word(cell: object) -> bool:

@@ -22,12 +22,17 @@ def until(deadline: float) -> Iterator[None]:
         _DEADLINE.reset(token)
 
 
-def limit(seconds: float | None) -> contextlib.AbstractContextManager[None]:
-    return until(time.time() + (math.inf if seconds is None else seconds))
+def now() -> float:
+    return time.time()
+
+
+def after(seconds: float | None) -> float:
+    """The deadline that is so far ahead."""
+    return now() + (math.inf if seconds is None else seconds)
 
 
 def share(part: float) -> contextlib.AbstractContextManager[None]:
-    return limit(part * left())
+    return until(after(part * left()))
 
 
 def deadline() -> float:
@@ -36,7 +41,7 @@ def deadline() -> float:
 
 def left() -> float:
     """In seconds."""
-    return max(_DEADLINE.get() - time.time(), 0.0)
+    return max(_DEADLINE.get() - now(), 0.0)
 
 
 def is_late() -> bool:
@@ -45,9 +50,9 @@ def is_late() -> bool:
 
 def paced(steps: int, part: float = 1.0) -> Iterator[float]:
     """How far some training has come after each step. It is hurried so that it ends in time."""
-    began, allowed = time.time(), max(part * left(), _LEAST_TRAINING)
+    began, allowed = now(), max(part * left(), _LEAST_TRAINING)
     for step in range(steps):
-        progress = max((step + 1) / steps, (time.time() - began) / allowed)
+        progress = max((step + 1) / steps, (now() - began) / allowed)
         yield min(progress, 1.0)
         if progress >= 1:
             return
@@ -55,12 +60,8 @@ def paced(steps: int, part: float = 1.0) -> Iterator[float]:
 
 def waves(count: int, first: int) -> Iterator[slice]:
     """Parts of so many tasks, for as long as there is time. Without a limit, one part has all."""
-    began, done = time.time(), 0
+    began, done = now(), 0
     size = count if left() == math.inf else first
     while size and done < count:
         yield slice(done, done := min(done + size, count))
-        size = (
-            min(2 * done, int(left() / max(time.time() - began, 1e-9) * done))
-            if done < count
-            else 0
-        )
+        size = min(2 * done, int(left() / max(now() - began, 1e-9) * done)) if done < count else 0

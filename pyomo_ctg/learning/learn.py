@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import os
-import time
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -157,7 +156,7 @@ def learn(
         solver=solver,
         time_limit=time_limit,
     )
-    deadline = time.time() + (np.inf if time_limit is None else time_limit)
+    deadline = clock.after(time_limit)
     staged = options.reading(staged)
     starts = Starts(staged, options.steps, allow_unbounded=options.is_recursive(staged))
     problem.verify()
@@ -195,7 +194,7 @@ def _learn(
     fresh = along_loops(starts, lookahead, prior.quadratic, monitor_rng)
     validator = Validator(lookahead, fresh, workers, monitor_rng, is_monitoring=is_monitoring)
     is_validated = has_reference(problem) and options.validation != 0
-    deadline = time.time() + clock.left() * (_BEFORE_VALIDATION if is_validated else 1)
+    deadline = clock.after(clock.left() * (_BEFORE_VALIDATION if is_validated else 1))
 
     # Where samples come from, what labels them and what fits them.
     rollouts = Rollouts(lookahead, along_loops(starts, lookahead, prior.quadratic, rng), rng)

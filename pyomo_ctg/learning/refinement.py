@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import time
 from dataclasses import dataclass
 
 import numpy as np
@@ -120,7 +119,7 @@ def _refine_tangents(
     usual = min(stop.budget, _USUAL_LABELS) if stop.is_default else stop.budget
     progress.begin("Labelling", max(usual - labels.spent, 0))
     first = min(_FIRST_LABELS, usual) if stop.rival < np.inf else usual
-    deadline = time.time() + _BEFORE_PRUNING * clock.left()
+    deadline = clock.after(_BEFORE_PRUNING * clock.left())
 
     def run(labels: Labels, stop: Stop) -> Sampled:
         with clock.until(deadline):

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
+from pyomo.core.util import quicksum
 
 from pyomo_ctg.errors import ModelError
 from pyomo_ctg.multistage.editing import (
@@ -15,10 +16,12 @@ from pyomo_ctg.multistage.editing import (
     renamed,
     with_equations,
 )
+from pyomo_ctg.multistage.expressions import additive_terms
 from pyomo_ctg.multistage.loop import Slot
 from pyomo_ctg.multistage.model import StagedModel
 from pyomo_ctg.multistage.regions import Box
 from pyomo_ctg.multistage.stage import Branches, Implied, Role, Stage, Symbol
+from pyomo_ctg.types import Expression
 
 
 def from_step(problem: StagedModel, step: int) -> StagedModel:
@@ -30,6 +33,7 @@ def from_step(problem: StagedModel, step: int) -> StagedModel:
         return problem
     holders, count = parameters_at(problem, step), len(problem.state_names)
     stage, parameters = problem.stages[step], problem.stages[0].incoming[count:]
+    stage = edited(stage, lambda own: replace(own, cost=_split_cost(problem, own)[1]))
     further = [symbol for symbol in holders.values() if symbol not in parameters]
     place = len(problem.listed_names)
     parameters = [*parameters[:place], *further, *parameters[place:]]
@@ -41,7 +45,8 @@ def from_step(problem: StagedModel, step: int) -> StagedModel:
     stages = [first, *problem.stages[step + 1 :]]
     if problem.repeat is not None:
         next_lap = (discounted(problem.unseen(k), problem.repeat) for k in range(step))
-        stages[-1:] = [*next_lap, _end_before(stage)]
+        end = replace(_end_before(stage), cost=problem.repeat * closing_cost(problem, step))
+        stages[-1:] = [*next_lap, end]
     unbounded = np.full(len(further), np.inf)
     region = problem.parameter_region + Box(tuple(s.name for s in further), -unbounded, unbounded)
     spans = {held.series: problem.units.spans[s.series] for s, held in holders.items()}
@@ -54,6 +59,33 @@ def from_step(problem: StagedModel, step: int) -> StagedModel:
         repeat=None,
         opening=None,
     )
+
+
+def closing_cost(problem: StagedModel, step: int) -> Expression:
+    """What a stage charges for its first state, where the model charges that to the step before."""
+    stage = problem.stages[step].as_written
+    return stage.cost if step == problem.horizon else _split_cost(problem, stage)[0]
+
+
+def _split_cost(problem: StagedModel, stage: Stage) -> tuple[Expression, Expression]:
+    """Its terms in the first values of states that the first step does not charge, and the rest."""
+    charged = {s.series for own in state_costs(problem, problem.stages[0]).values() for s in own}
+    alone = state_costs(problem, stage)
+    terms, parts = list(additive_terms(stage.cost)), ([], [])  # type: ignore[var-annotated]
+    for number, term in enumerate(terms):
+        is_closing = number in alone and all(s.series not in charged for s in alone[number])
+        parts[not is_closing].append(term)
+    return quicksum(parts[0]), quicksum(parts[1]) if parts[0] else stage.cost
+
+
+def state_costs(problem: StagedModel, stage: Stage) -> dict[int, list[Symbol]]:
+    """By its number, each term of the cost that reads only the stage's first states, with those."""
+    states, found = set(stage.incoming[: len(problem.state_names)]), {}
+    for number, term in enumerate(additive_terms(stage.cost)):
+        own = [s for s in problem.table.inside(term) if s.role is not Role.PARAMETER]
+        if own and states.issuperset(own):
+            found[number] = own
+    return found
 
 
 def _with_implied(problem: StagedModel, stage: Stage) -> Stage:

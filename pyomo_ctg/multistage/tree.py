@@ -17,6 +17,7 @@ from scipy import sparse
 
 from pyomo_ctg.errors import ModelError, count_text
 from pyomo_ctg.multistage.copies import Initialiser, sides
+from pyomo_ctg.multistage.expressions import degree
 from pyomo_ctg.multistage.model import StagedModel
 from pyomo_ctg.multistage.risk import EXPECTATION, RiskEpigraph, RiskMeasure
 from pyomo_ctg.multistage.stage import Row, Stage, Symbol, flat_index
@@ -24,6 +25,7 @@ from pyomo_ctg.types import Component, Expression
 
 MAX_NODES = 100_000
 VARIABLES_PER_NODE = 20  # so by default two million, which take about 4 GB in Pyomo
+_TIE_BREAK = 1e-7  # of the penalty, so that a branch without weight breaks no limit for nothing
 
 Span = tuple[VarData, float, float]  # a variable, its typical value and how far it typically moves
 
@@ -118,13 +120,32 @@ def grow_tree(
         leaf.state.leaf = Leaf(position, len(level), list(tree.nodes[0].state))
     slacks = [pyo.quicksum(node.slacks) for node in tree.nodes]
     tree.violation = _weighted(grower.nested(EXPECTATION).shares, slacks)
-    costs = [cost + (problem.penalty or 0.0) * own for cost, own in zip(grower.costs, slacks)]
+    risk, costs = grower.nested(problem.risk), grower.costs
+    if len(risk.prices) and (tails is None or end > start + 1):
+        costs = _linear_stand_ins(tree, costs)
+    costs = [cost + (problem.penalty or 0.0) * own for cost, own in zip(costs, slacks)]
     later: list[Expression] = [0.0] * len(costs)
     if tails is not None:
         later[-len(level) :] = tails(level)
-    risk = grower.nested(problem.risk)
     tree.cost = _weighted(risk.shares, costs) + _add_epigraph(tree, risk, costs, later)
+    if tails is None and len(risk.prices) and not risk.shares.all():
+        tree.cost.expr += _TIE_BREAK * (problem.penalty or 0.0) * tree.violation
     return tree.cost + _weighted(risk.shares, later)
+
+
+def _linear_stand_ins(tree: BlockData, costs: list[Expression]) -> list[Expression]:
+    """A variable above each cost that is curved.
+
+    In the rows of a nested risk measure, squares would stand many times over and beside the
+    penalty, which makes cones that no solver resolves.
+    """
+    curved = [number for number, cost in enumerate(costs) if degree(cost) > 1]
+    above = pyo.Var(curved, initialize=0.0)
+    tree.add_component(unique_component_name(tree, "node_cost"), above)
+    rows = pyo.Constraint(curved, rule=lambda _, number: costs[number] <= above[number])
+    tree.add_component(unique_component_name(tree, "node_cost_rows"), rows)
+    tree.risk_variables += above.values()
+    return [above[number] if number in above else cost for number, cost in enumerate(costs)]
 
 
 def _add_epigraph(
@@ -138,7 +159,7 @@ def _add_epigraph(
     rows = pyo.ConstraintList()
     tree.add_component(unique_component_name(tree, "risk"), z)
     tree.add_component(unique_component_name(tree, "risk_rows"), rows)
-    tree.risk_variables = list(z.values())
+    tree.risk_variables += z.values()
     terms = [cost + own for cost, own in zip(costs, later)] + list(z.values())
     for row in sparse.hstack([risk.slopes, risk.coupling], format="csr"):
         rows.add(_weighted(row.data, [terms[j] for j in row.indices]) <= 0)
@@ -185,14 +206,26 @@ def spans_of(model: BlockData, problem: StagedModel) -> list[Span]:
         if symbol.series in ranges
         for variable in model.tree.copies.get(symbol.number, ())
     ]
-    # Their rows hold the penalty, which would make them seem far larger than the costs.
-    spans += [(z, 0.0, problem.units.cost) for z in model.tree.risk_variables]
+    if model.tree.risk_variables:
+        spans += _sizes_under_risk(model, problem)
     known = {id(variable): (centre, spread) for variable, centre, spread in spans}
     for leaf in model.tree.leaves if model.component("tail") is not None else ():
         for copy, original in zip(model.tail[leaf.number].state.values(), leaf.state):
             if id(original) in known:
                 spans.append((copy, *known[id(original)]))
     return spans
+
+
+def _sizes_under_risk(model: BlockData, problem: StagedModel) -> list[Span]:
+    """Each term in a row of the risk measure is about one step's cost.
+
+    Balanced against the penalty or the steepest cut, it would drown the costs that decide.
+    """
+    tails = model.tail.values() if model.component("tail") is not None else ()
+    values = [own.value for own in tails if isinstance(own.component("value"), VarData)]
+    cost, slack = problem.units.cost, problem.units.cost / (problem.penalty or 1.0)
+    spans = [(variable, 0.0, cost) for variable in (*model.tree.risk_variables, *values)]
+    return spans + [(variable, 0.0, slack) for variable in model.tree.slack.values()]
 
 
 class _Grower:

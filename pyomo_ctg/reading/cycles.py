@@ -7,10 +7,9 @@ from dataclasses import replace
 
 from pyomo_ctg.errors import ModelError, listing
 from pyomo_ctg.multistage.editing import across, with_costs
-from pyomo_ctg.multistage.expressions import additive_terms
 from pyomo_ctg.multistage.model import StagedModel
-from pyomo_ctg.multistage.stage import Role, Stage, Symbol
-from pyomo_ctg.multistage.steps import slot_of
+from pyomo_ctg.multistage.stage import Stage, Symbol
+from pyomo_ctg.multistage.steps import slot_of, state_costs
 from pyomo_ctg.reading.flat import Account
 from pyomo_ctg.reading.source import Request
 
@@ -81,10 +80,7 @@ def _refuse_what_cannot_repeat(problem: StagedModel, request: Request) -> None:
 
 def _warn_of_a_cost_paid_twice(problem: StagedModel, account: Account) -> None:
     def priced(stage: Stage) -> set[str]:
-        terms = (problem.table.inside(term) for term in additive_terms(stage.cost))
-        states = set(stage.incoming[: len(problem.state_names)])
-        alone = (own for own in terms if all(s in states or s.role is Role.PARAMETER for s in own))
-        return {symbol.series for own in alone for symbol in own if symbol in states}
+        return {symbol.series for own in state_costs(problem, stage).values() for symbol in own}
 
     if twice := priced(problem.stages[0]) & priced(problem.stages[-1]):
         account.warn_of(

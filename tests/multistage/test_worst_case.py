@@ -32,7 +32,7 @@ def test_tree_equals_the_extensive_form(seed):
     assert step.u == pytest.approx(move, abs=1e-3)
 
 
-@pytest.mark.parametrize("risk", [EXPECTATION, ctg.WorstCase()])
+@pytest.mark.parametrize("risk", [EXPECTATION, ctg.WorstCase(), ctg.CVaR(0.3, weight=0.6)])
 @given(seed=st.integers(0, 10**9))
 def test_the_epigraph_of_a_tree_gives_what_the_weights_do(risk, seed):
     rng = np.random.default_rng(seed)
@@ -94,10 +94,8 @@ def test_it_lasts_through_a_new_penalty_and_a_pickle_and_leaves_nominal_mpc_alon
     assert "worst" in problem.explain().lower()
 
 
-def test_a_mean_cost_to_go_is_neither_learned_nor_taken_for_it(cuts):
+def test_a_mean_cost_to_go_is_not_taken_for_it(cuts):
     problem = small_problem(risk=ctg.WorstCase())
-    with pytest.raises(ctg.ModelError, match=r"risk=WorstCase\(\)"):
-        ctg.learn(problem)
     with pytest.raises(ctg.ModelError, match="the risk measure"):
         ctg.one_step_model(problem, cuts)
 

@@ -13,6 +13,7 @@ import numpy as np
 from pyomo_ctg.errors import ModelError
 from pyomo_ctg.io.atomic import replace_together
 from pyomo_ctg.io.c.feedback import INTERFACE, MACROS, Estimator, estimator_fields
+from pyomo_ctg.io.c.steps import Steps, steps_fields
 from pyomo_ctg.io.c.text import as_string, encoded, in_comment
 from pyomo_ctg.io.c.translation import table, translate
 from pyomo_ctg.solvers.compiled.binding import Machine
@@ -43,6 +44,7 @@ class Library:
     test_moves: np.ndarray
     test_tolerances: np.ndarray
     estimator: Estimator | None = None
+    steps: Steps | None = None
 
 
 def write_folder(library: Library, folder: Path) -> None:
@@ -60,7 +62,12 @@ def write_folder(library: Library, folder: Path) -> None:
         folder / f"{name}_feedback.c": "feedback.c",
         folder / "test" / "feedback_test.c": "feedback_test.c",
     }
-    templates |= of_a_loop if library.estimator else {}
+    of_steps = {
+        folder / f"{name}_steps.h": "steps.h",
+        folder / f"{name}_steps.c": "steps.c",
+        folder / "test" / "steps_test.c": "steps_test.c",
+    }
+    templates |= (of_a_loop if library.estimator else {}) | (of_steps if library.steps else {})
     texts = {path: _filled(template, fields) for path, template in templates.items()}
 
     def is_ours(path: Path) -> bool:
@@ -79,8 +86,8 @@ def write_folder(library: Library, folder: Path) -> None:
             f"'{folder / 'test'}' is needed as a folder, but a file is in the way. Choose another "
             "folder."
         ) from None
-    for path in filter(is_ours, of_a_loop.keys() - texts.keys()):
-        path.unlink()  # an estimator from an earlier export would not fit this controller
+    for path in filter(is_ours, (of_a_loop | of_steps).keys() - texts.keys()):
+        path.unlink()  # what an earlier export had besides would not fit this controller
 
 
 def _filled(template: str, fields: dict[str, str]) -> str:
@@ -111,7 +118,7 @@ def _fields(library: Library) -> dict[str, str]:
         further = estimator_fields(library.estimator, name, taken)
         further["filter_helpers"] = _helpers(further["filter_functions"] + further["filter_entry"])
         further |= {"sources": f"{name}.c {name}_feedback.c", "tests": "self_test feedback_test"}
-    return further | {
+    fields = further | {
         "name": name,
         "NAME": name.upper(),
         "mark": _MARK.format(name),
@@ -140,6 +147,12 @@ def _fields(library: Library) -> dict[str, str]:
         "cases": str(len(library.test_moves)),
         "stored": "\n\n".join(map(table, stored, stored.values())),
     }
+    if library.steps is not None:
+        fields |= steps_fields(library.steps, fields, library.test_tolerances, _filled)
+        fields["steps_helpers"] = _helpers(fields["shape_code"])
+        fields["sources"] += f" {name}_steps.c"
+        fields["tests"] += " steps_test"
+    return fields
 
 
 def _causes(name: str) -> str:

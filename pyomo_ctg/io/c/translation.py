@@ -6,7 +6,7 @@ import ast
 import inspect
 import re
 import textwrap
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import cast
 
@@ -37,18 +37,29 @@ class Translation:
     workspace_bytes: int
 
 
-def translate(machine: Machine, workspace: str, taken: set[str]) -> Translation:
-    """``workspace`` is the name of its type, and ``taken`` holds the names to keep clear of."""
-    storage = _Storage(machine)
-    records = [storage.place(path, record) for path, record in machine.records.items()]
+def translate(
+    machine: Machine,
+    workspace: str,
+    taken: set[str],
+    others: Sequence[Machine] = (),
+    prefix: str = "",
+) -> Translation:
+    """``workspace`` is the name of its type, and ``taken`` holds the names to keep clear of.
+
+    The code also serves ``others`` of the same shape, by ``work->place``, which counts from this
+    one. The ``prefix`` begins the name of each table and function.
+    """
+    storage, machines = _Storage(machine, prefix), [machine, *others]
+    records = [
+        storage.place(path, [own.records[path] for own in machines]) for path in machine.records
+    ]
     tables, members = storage.tables, storage.members
-    unit = _Unit(workspace, taken | set(tables))
+    unit = _Unit(workspace, taken | set(tables), prefix)
     ends = (_array(name, members[name], False) for name in ("arguments", "move"))
     entry = unit.call(inspect.unwrap(machine.step), [tuple(records), *ends]).code
     for key, start in machine.preset.items():
-        name = _name(key)
-        tables[f"{name}_start"] = start
-        entry = f"(copy(work->{name}, {name}_start, {len(start)}), {entry})"
+        source = storage.constant(f"{_name(key)}_start", [own.preset[key] for own in machines])
+        entry = f"(copy(work->{_name(key)}, {source.base}, {len(start)}), {entry})"
 
     functions = unit.reached_from(entry)
     words = set(re.findall(r"\w+", functions + entry))
@@ -74,20 +85,51 @@ def translate(machine: Machine, workspace: str, taken: set[str]) -> Translation:
 class _Storage:
     """Each array becomes a constant table, or a member of the workspace if the step writes it."""
 
-    def __init__(self, machine: Machine) -> None:
-        self._written = machine.written
+    def __init__(self, machine: Machine, prefix: str) -> None:
+        self._written, self._prefix = machine.written, prefix
         self.tables: dict[str, np.ndarray] = {}
         self.members = {"arguments": np.zeros(machine.arguments), "move": np.zeros(machine.moves)}
 
-    def place(self, path: str, value: tuple | np.ndarray | int) -> Value:
-        if isinstance(value, tuple):
-            fields = zip(vars(type(value))["_fields"], value)
+    def place(self, path: str, values: Sequence) -> Value:
+        """The same part of each machine."""
+        if isinstance(values[0], tuple):
+            fields = zip(vars(type(values[0]))["_fields"], zip(*values))
             return Record(tuple((key, self.place(f"{path}.{key}", own)) for key, own in fields))
+        if not isinstance(values[0], np.ndarray):
+            return c.literal(values[0])
+        shape = np.max([own.shape for own in values], axis=0)
+        arrays = [np.pad(own, [(0, room) for room in shape - own.shape]) for own in values]
+        if not _is_under(path, self._written):
+            return self.constant(_name(path), arrays)
+        self.members[_name(path)] = arrays[0]
+        return _array(_name(path), arrays[0], is_constant=False)
+
+    def constant(self, name: str, arrays: Sequence[np.ndarray]) -> Array:
+        name, whole = self._prefix + name, np.array(arrays)
+        if all(np.array_equal(own, whole[0], equal_nan=True) for own in whole):
+            self.tables[name] = whole[0]
+            return _array(name, whole[0], is_constant=True)
+        self.tables[name] = whole
+        return _array(f"{name}[work->place]", whole.min(axis=0), is_constant=True)
+
+
+def shape_of(machine: Machine) -> Hashable:
+    """Machines that agree in this can be translated as one."""
+
+    def sizes(path: str, value: tuple | np.ndarray | int) -> Hashable:
+        if isinstance(value, tuple):
+            return tuple(
+                sizes(f"{path}.{key}", own) for key, own in zip(vars(type(value))["_fields"], value)
+            )
         if not isinstance(value, np.ndarray):
-            return c.literal(value)
-        is_constant = not any(f"{path}.".startswith(f"{own}.") for own in self._written)
-        (self.tables if is_constant else self.members)[_name(path)] = value
-        return _array(_name(path), value, is_constant)
+            return value
+        return None if _is_under(path, machine.elastic) else value.shape
+
+    return machine.step, machine.arguments, *map(sizes, machine.records, machine.records.values())
+
+
+def _is_under(path: str, paths: Collection[str]) -> bool:
+    return any(f"{path}.".startswith(f"{own}.") for own in paths)
 
 
 def _name(path: str) -> str:
@@ -141,8 +183,8 @@ def _array(name: str, array: np.ndarray, is_constant: bool) -> Array:
 class _Unit:
     """A function is translated once for each set of fixed arrays that it is called with."""
 
-    def __init__(self, workspace: str, taken: set[str]) -> None:
-        self.workspace, self.taken = workspace, taken
+    def __init__(self, workspace: str, taken: set[str], prefix: str) -> None:
+        self.workspace, self.taken, self._prefix = workspace, taken, prefix
         self.constants: dict[str, str] = {}
         self._functions: dict[str, str] = {}
         self._known: dict[tuple, tuple[str, str]] = {}
@@ -199,7 +241,7 @@ class _Unit:
         opening += [f"    (void){name};" for name in given if name not in words]
 
         module = function.__module__.rpartition(".")[2]
-        name = next(self._names(f"{module}_{definition.name.lstrip('_')}"))
+        name = next(self._names(f"{self._prefix}{module}_{definition.name.lstrip('_')}"))
         self.taken.add(name)
         kind = body.result.kind if isinstance(body.result, Scalar) else "void"
         summary = (ast.get_docstring(definition) or "").partition("\n")[0].replace("``", "")

@@ -107,12 +107,21 @@ class Policy:
         change at any point, as in MacQueen's bounds (1966).
         """
         assert self.repeat is not None
+        slack /= len(self.stages) * _GAIN_MARGIN
         for stage in range(len(self.stages) - 1, 0, -1):
             pool = self.pools[stage]
-            points = np.vstack([pool.solved.points, visited.get(stage, pool.solved.points[:0])])
-            fresh = self._label(stage, points)
+            fresh, further = self._label(stage, pool.points), visited.get(stage, pool.points[:0])
             changes = self.excess(stage, fresh.solved.points, fresh.solved.costs)
-            self.keep(stage, pool.replaced_by(fresh, slack / len(self.stages) / _GAIN_MARGIN))
+            renewed = pool.replaced_by(fresh, slack)
+            if len(further):  # a point is kept for good, but only if its cut adds something now
+                self.keep(stage, renewed)
+                new = self._label(stage, further)
+                is_kept = (self.excess(stage, new.points, new.costs) > slack) | (
+                    not len(fresh.solved)
+                )
+                fresh += new[is_kept]
+                renewed = pool.replaced_by(fresh, slack)
+            self.keep(stage, renewed)
         self.gain = float(changes.min()) if len(changes) else 0.0
         shift = self.gain * (self.repeat / (1 - self.repeat) if self.repeat < 1 else -1)
         for stage in range(1, len(self.stages)):

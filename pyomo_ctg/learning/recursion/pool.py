@@ -57,11 +57,16 @@ class CutPool:
         return CutPool(self.prior, solved[is_kept], refused, points, heights, renumbered)
 
     def replaced_by(self, fresh: Samples, slack: float) -> CutPool:
-        """With as few of the fresh cuts as come within ``slack`` of them all, and no earlier one."""
+        """With as few of the fresh cuts as come within ``slack`` of them all, and no earlier one.
+
+        It keeps all of their points, at which the next sweep makes its cuts.
+        """
         solved, refused = fresh.solved, self.refused + fresh[np.isinf(fresh.costs)]
         if len(solved):
             solved = solved[cover(self._cuts(solved), solved.points, np.full(len(solved), slack))]
-        return dataclasses.replace(CutPool.empty(self.prior), solved=solved, refused=refused)
+        return dataclasses.replace(
+            self, solved=solved, refused=refused, points=fresh.solved.points[-_MOST_POINTS:]
+        )
 
     def raised(self, shift: float) -> CutPool:
         solved = dataclasses.replace(self.solved, costs=self.solved.costs + shift)

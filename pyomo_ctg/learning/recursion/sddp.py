@@ -7,7 +7,6 @@ The work grows with the horizon times the branches of one step, not with the tre
 from __future__ import annotations
 
 import math
-import time
 from collections.abc import Sequence
 
 import numpy as np
@@ -27,11 +26,16 @@ from pyomo_ctg.learning.sampling import Starts
 from pyomo_ctg.multistage.model import StagedModel
 from pyomo_ctg.multistage.steps import for_recursion
 from pyomo_ctg.surrogates.record import Bounds
+from pyomo_ctg.tolerances import TINY
 from pyomo_ctg.types import Solver
 
 _FIRST_PATHS, _PATH_GROWTH = 4, 1.5  # of each kind; early passes have poor cuts, and are worth few
 _FEWEST_MEASURED = 16  # paths of each kind behind the final gap
 _MEASURING_WORK = 1e7  # for more of them, in ParametricSolver.work
+_LEAST_WORK = 20  # of a label, with what Python adds to the smallest
+_LEAST_GROWTH = 0.02  # of the labels so far; a smaller last round is not worth its measurement
+_MEASURING_TIME = 0.08  # the most of a time limit that is kept back
+_MOST_ROUNDS = 300  # under a budget, which rounds of a few labels would take long to spend
 _STEPS_PER_ROUND = 20  # so that a short cycle is gone round several times
 
 # Rounds of an LP.
@@ -66,7 +70,10 @@ class SDDP:
         if self.is_sweeping or not self.is_linear:
             self.policy.solve = self._specs.solve
         works = [self.policy.solver(k).work for k in range(len(stages))]
-        self._work, self._steps = float(np.mean(works[1:])), len(stages) - 1  # of a label
+        self._work, self._steps = (
+            max(float(np.mean(works[1:])), _LEAST_WORK),
+            len(stages) - 1,
+        )  # of a label
         self._effort = defaults.effort_for(
             max(*works, self._specs.cost(self.policy, self._steps).work)
         )
@@ -90,41 +97,44 @@ class SDDP:
 
     def run(self, tolerance: float, budget: float, progress: Progress) -> tuple[Bounds, str]:
         """The bounds of the final cuts, and what stopped it."""
-        policy, began, pace = self.policy, time.perf_counter(), 0.0  # in seconds for a label
+        policy, began, rounds = self.policy, clock.now(), 0
+        pace, spare, labels = 0.0, clock.left(), budget  # the pace is in seconds for a label
         while True:
+            before, rounds = policy.spent, rounds + 1
+            with clock.until(clock.after(spare)):
+                bounds = self._round(tolerance, labels)
+            policy.spent = max(policy.spent, before + 1)
+            progress.count(policy.spent - before)
+            progress.history.record("cuts", policy.spent, gap=bounds.gap if bounds else np.inf)
+
             # Time is kept back for the last measurement.
-            reserve = min(
-                2 * self._measured * self._steps * pace,
-                clock.left() / 2 + (time.perf_counter() - began) / 10,
+            elapsed, left = max(clock.now() - began, TINY), clock.left()
+            pace = elapsed / policy.spent
+            spare = left - min(
+                2 * self._measured * self._steps * pace, _MEASURING_TIME * (elapsed + left)
             )
-            before, spare = policy.spent, clock.left() - reserve
-            labels = min(budget - before, spare / pace if pace else math.inf)
-            is_over = before > 0 and labels < self._least_round()
-            if not is_over:
-                with clock.limit(spare):
-                    bounds = self._round(tolerance, labels)
-                policy.spent = max(policy.spent, before + 1)
-                pace = (time.perf_counter() - began) / policy.spent
-                progress.count(policy.spent - before)
-                progress.history.record("cuts", policy.spent, gap=bounds.gap if bounds else np.inf)
-            if is_over or (bounds is not None and bounds.gap <= tolerance):
-                # Stopping at a lucky draw would flatter the gap, so it is measured afresh.
-                affordable = clock.left() / pace / self._steps / 2
-                visited, costs = self._paths.measure(
-                    policy, int(np.clip(affordable, 2, self._measured)), self._rng
-                )
-                bounds = costs.summary(self._problem)
-                if bounds is not None and bounds.gap <= tolerance:
-                    return bounds, "tolerance"
-                if is_over:
-                    is_spent = budget - before < self._least_round()
-                    return _checked(bounds), "budget" if is_spent else "time limit"
-                self._improve(visited, tolerance)
+            least = max(self._least_round(), _LEAST_GROWTH * policy.spent)
+            is_spent = budget - policy.spent < least or (rounds >= _MOST_ROUNDS and budget < np.inf)
+            labels, is_over = (
+                min(budget - policy.spent, spare / pace),
+                is_spent or spare / pace < least,
+            )
+            if not (is_over or (bounds is not None and bounds.gap <= tolerance)):
+                continue
+            # Stopping at a lucky draw would flatter the gap, so it is measured afresh.
+            count = int(np.clip(left / pace / self._steps / 2, _FIRST_PATHS, self._measured))
+            visited, costs = self._paths.measure(policy, count, self._rng)
+            bounds = costs.summary(self._problem)
+            if bounds is not None and bounds.gap <= tolerance:
+                return bounds, "tolerance"
+            if is_over:
+                return _checked(bounds), "budget" if is_spent else "time limit"
+            self._improve(visited, tolerance)
 
     def _least_round(self) -> int:
         """In labels. A sweep cannot be made smaller."""
         return (
-            sum(len(pool.solved) for pool in self.policy.pools) if self.is_sweeping else self._steps
+            sum(len(pool.points) for pool in self.policy.pools) if self.is_sweeping else self._steps
         )
 
     def _round(self, tolerance: float, labels: float) -> Bounds | None:

@@ -37,6 +37,7 @@ class Machine(NamedTuple):
     arguments: int
     moves: int
     counter: str | None = None  # the path of the array that counts its iterations
+    elastic: frozenset[str] = frozenset()  # the paths whose arrays may be padded with zeros
 
 
 class Bound(NamedTuple):

@@ -24,6 +24,7 @@ from pyomo_ctg.solvers.parametric import Parametric, Use
 from pyomo_ctg.solvers.scaling import Scaled, scale
 
 _ENTRIES_PER_WORK = 1000  # of the inner QPs' columns, which every step reads whole
+_ELASTIC = frozenset({"law", "pool", "qp.tables.cuts", "qp.tables.envelopes", "qp.tables.children"})
 
 
 class CompiledSolver(KernelSolver):
@@ -89,7 +90,8 @@ class CompiledSolver(KernelSolver):
 
     def machine(self) -> Machine:
         step, records, written = kernel.step, self._records(), {"pool", "scratch"}
-        return Machine(step, records, written, {}, self._arguments, self._moves, self.counter)
+        sizes = self._arguments, self._moves
+        return Machine(step, records, written, {}, *sizes, self.counter, _ELASTIC)
 
     def __setstate__(self, state: dict[str, object]) -> None:
         # Dask and joblib hand over arrays that are read-only, which Numba takes for another type.

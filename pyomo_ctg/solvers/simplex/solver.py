@@ -85,7 +85,11 @@ class SimplexSolver(KernelSolver):
 
     def machine(self) -> Machine:
         step, records = kernel.step, self._records()
-        return Machine(step, records, {"state"}, {}, self._arguments, self._moves, self.counter)
+        sizes, elastic = (
+            (self._arguments, self._moves),
+            frozenset({"tables.columns", "state.heights"}),
+        )
+        return Machine(step, records, {"state"}, {}, *sizes, self.counter, elastic)
 
     def __setstate__(self, state: dict[str, object]) -> None:
         # Dask and joblib hand over arrays that are read-only, which Numba takes for another type.

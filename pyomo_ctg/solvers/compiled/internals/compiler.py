@@ -59,7 +59,7 @@ def is_new(entry: Dispatcher) -> bool:
 def _source_digest() -> str:
     """Of every file that goes into the machine code."""
     solvers = Path(__file__).parents[2]
-    folders = "compiled", "compiled/internals", "newton", "tree"
+    folders = "compiled", "compiled/internals", "newton", "simplex", "tree"
     files = sorted(path for folder in folders for path in (solvers / folder).glob("*.py*"))
     return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()[:16]
 
