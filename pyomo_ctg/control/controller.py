@@ -118,7 +118,7 @@ class Controller:
         self._names = problem.state_names + problem.parameter_names
         self._region, self._origin = _region(origin), origin
         self._later: dict[int, Controller] = {}
-        self._recipe = solver, max(len(tree.nodes), MAX_NODES)
+        self._most_nodes, self._is_named = max(len(tree.nodes), MAX_NODES), solver is not None
         self._is_edited = has_every_step(origin) and outline(model) != origin.outline
         is_cycle = problem.repeat is not None and problem.horizon > 1
         self._usual_step = _UNSAID if is_cycle else None
@@ -202,7 +202,8 @@ class Controller:
                 "and give it a Controller of its own."
             )
         if origin.step not in self._later:
-            (solver, most), fallback = self._recipe, self._fallback
+            solver = getattr(self._solver, "given", "tree") if self._is_named else None
+            fallback, most = self._fallback, self._most_nodes
             fallback = fallback.at(origin.step) if isinstance(fallback, Controller) else fallback
             with delay_forks(), self._lock:
                 self._later[origin.step] = type(self)(

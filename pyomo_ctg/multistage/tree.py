@@ -25,7 +25,6 @@ from pyomo_ctg.types import Component, Expression
 
 MAX_NODES = 100_000
 VARIABLES_PER_NODE = 20  # so by default two million, which take about 4 GB in Pyomo
-_TIE_BREAK = 1e-7  # of the penalty, so that a branch without weight breaks no limit for nothing
 
 Span = tuple[VarData, float, float]  # a variable, its typical value and how far it typically moves
 
@@ -121,23 +120,21 @@ def grow_tree(
     slacks = [pyo.quicksum(node.slacks) for node in tree.nodes]
     tree.violation = _weighted(grower.nested(EXPECTATION).shares, slacks)
     risk, costs = grower.nested(problem.risk), grower.costs
-    if len(risk.prices) and (tails is None or end > start + 1):
+    if sparse.csc_matrix(risk.slopes).getnnz(axis=0).max() > 1:
         costs = _linear_stand_ins(tree, costs)
     costs = [cost + (problem.penalty or 0.0) * own for cost, own in zip(costs, slacks)]
     later: list[Expression] = [0.0] * len(costs)
     if tails is not None:
         later[-len(level) :] = tails(level)
     tree.cost = _weighted(risk.shares, costs) + _add_epigraph(tree, risk, costs, later)
-    if tails is None and len(risk.prices) and not risk.shares.all():
-        tree.cost.expr += _TIE_BREAK * (problem.penalty or 0.0) * tree.violation
     return tree.cost + _weighted(risk.shares, later)
 
 
 def _linear_stand_ins(tree: BlockData, costs: list[Expression]) -> list[Expression]:
     """A variable above each cost that is curved.
 
-    In the rows of a nested risk measure, squares would stand many times over and beside the
-    penalty, which makes cones that no solver resolves.
+    A risk measure with a share of the mean has each cost in the rows of all earlier nodes. So many
+    squares would make cones that no solver resolves.
     """
     curved = [number for number, cost in enumerate(costs) if degree(cost) > 1]
     above = pyo.Var(curved, initialize=0.0)

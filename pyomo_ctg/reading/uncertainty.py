@@ -154,7 +154,7 @@ class Uncertainty:
         >>> print(ctg.Uncertainty.from_data([m.inflow], rain, coverage=0.95))
         Uncertainty
           history     500 rows of inflow
-          mean        0.1995
+          mean        0.1924
           memory      none
           branches    5 at each step, for a coverage of 0.95
         ...

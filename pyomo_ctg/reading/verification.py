@@ -9,6 +9,7 @@ import numpy as np
 
 from pyomo_ctg.errors import ModelError, ModelWarning, SolveError, listing
 from pyomo_ctg.multistage.model import StagedModel
+from pyomo_ctg.multistage.risk import EXPECTATION
 from pyomo_ctg.multistage.tree import partial_model, spans_of
 from pyomo_ctg.reading.direct import DirectModel, Point, holders_of
 from pyomo_ctg.reading.penalty import penalty_advice
@@ -49,8 +50,7 @@ class Verification:
 
 def verify(reading: Reading) -> Verification:
     if (written := reading.written) is not None:
-        staged = replace(written, region=reading.staged.region, risk=reading.staged.risk)
-        reading = replace(reading, staged=staged)
+        reading = replace(reading, staged=replace(written, region=reading.staged.region))
     nominal, starts = reading.staged.nominal(), _starts(reading.staged)
     model = partial_model(nominal)
     symbols = [s for s in nominal.table.symbols if s.number in model.tree.copies]
@@ -73,7 +73,8 @@ def verify(reading: Reading) -> Verification:
         if (compared := compared + is_within) == _COMPARED:
             break
     if found:
-        if advice := penalty_advice(reading.staged, starts):
+        # At the mean, since a branch that bears no weight may break a limit for nothing.
+        if advice := penalty_advice(replace(reading.staged, risk=EXPECTATION), starts):
             warnings.warn(advice, ModelWarning, stacklevel=3)
         return found[0]
     direct = DirectModel(reading, dict(zip(nominal.stages[0].incoming, starts[0].tolist())))

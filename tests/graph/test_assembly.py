@@ -31,7 +31,7 @@ def drawn(seed):
     """A plant, its problem in some style, and the arguments of its first stage."""
     plant, writer = draw_written_plant(seed)
     problem = writer.problem()
-    return plant, problem, full(problem)._arguments(plant.start, writer.values)
+    return plant, problem, full(problem)._given.vector(plant.start, writer.values)
 
 
 @settings(max_examples=int(os.environ.get("PYOMO_CTG_DRAWS", 40)))

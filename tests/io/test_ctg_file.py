@@ -132,7 +132,7 @@ def put(place, value):
 @pytest.mark.parametrize(
     ("edit", "cause"),
     [
-        (lambda header, _: header.update(version=3), "newer"),
+        (lambda header, _: header.update(version=4), "newer"),
         (lambda header, _: header.update(format="other"), "not a pyomo-ctg"),
         (lambda header, _: header["domain"]["slopes"].update(shape=[10**6, 10**6]), "damaged"),
         (put(lambda header: header["quadratic"]["linear"], np.nan), "NaN"),

@@ -66,7 +66,7 @@ def test_costs_gradients_and_conflicts(seed):
         exact.append({0: (own.fun or 0) + 0.5 + x[1], 2: np.inf}.get(own.status, np.nan))
     exact, is_known = np.array(exact), ~np.isnan(found.costs)
     assert found.costs[is_known] == pytest.approx(exact[is_known], abs=1e-6)
-    if np.isfinite(program.floor[:-1] + program.ceiling[:-1]).all():
+    if np.isfinite([program.floor[:-1], program.ceiling[:-1]]).all():
         assert is_known.all()
     for x, cost, conflict, gradient in zip(
         arguments[is_known], *(own[is_known] for own in found[:3])

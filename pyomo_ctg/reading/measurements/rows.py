@@ -105,12 +105,13 @@ def _in_place(rows: np.ndarray, stamps: pd.DatetimeIndex | None) -> np.ndarray:
     rows, stamps = rows[stamps.notna()], stamps[stamps.notna()]
     if stamps.nunique() < 2:
         return rows
-    gaps, counts = np.unique(np.diff(stamps.unique().sort_values().values), return_counts=True)
+    instants = (stamps if stamps.tz is None else stamps.tz_convert(None)).to_numpy()
+    gaps, counts = np.unique(np.diff(np.unique(instants)), return_counts=True)
     if (step := gaps[counts.argmax()]) >= _SHORTEST_MONTH:
         months = np.asarray(12 * stamps.year + stamps.month, float)
         shares = (months - months.min()) / np.diff(np.unique(months)).min(initial=12)
     else:
-        shares = (stamps.values - stamps.values.min()) / step
+        shares = (instants - instants.min()) / step
     places = np.round(shares).astype(int)
     if (is_off := np.abs(shares - places) > _JITTER).any() or places.max() > MOST_POINTS * 10:
         raise ModelError(

@@ -44,7 +44,7 @@ class PyomoSolver(ParametricSolver):
         repeatable |= gradients or problem.use is Use.REFERENCE
         own, self._least = problem.in_pyomo, problem.minimising_output()
         self.name = solver_name(solver)
-        self._given, self._solver = solver, open_solver(solver)
+        self.given, self._solver = solver, open_solver(solver)
         self._sign = dual_sign(self._solver) if gradients else 0
         copies: dict = {}
         self._model = model = own.model.clone(copies)
@@ -82,16 +82,16 @@ class PyomoSolver(ParametricSolver):
 
     def minimising_output(self) -> PyomoSolver:
         assert self._least is not None
-        return PyomoSolver(self._least, self._given)
+        return PyomoSolver(self._least, self.given)
 
     def __getstate__(self) -> bytes:
         # The rules of a model are often lambdas, which only cloudpickle can write.
-        return cloudpickle.dumps(vars(self) | {"_given": portable(self._given), "_solver": None})
+        return cloudpickle.dumps(vars(self) | {"given": portable(self.given), "_solver": None})
 
     def __setstate__(self, state: bytes) -> None:
         vars(self).update(pickle.loads(state))
-        self._given = self._given()
-        self._solver = open_solver(self._given)
+        self.given = self.given()
+        self._solver = open_solver(self.given)
 
     def _pin(self) -> None:
         model, numbers = self._model, range(len(self._arguments))

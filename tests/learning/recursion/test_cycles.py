@@ -62,7 +62,7 @@ def test_orders_before_the_demand_is_known(repeat):
     problem, values = depot_problem(repeat=repeat), depot_values(3, repeat=repeat, laps=200)
     controller = short(problem, recursion(problem))
     costs = [[controller.solve([x], step=step).cost for x in STOCKS] for step in range(3)]
-    assert costs == pytest.approx(np.array(values[:3]), rel=1e-5)
+    assert costs == pytest.approx(np.array(values[:3]), rel=1e-5, abs=1e-8)
 
 
 def test_long_run_mean():

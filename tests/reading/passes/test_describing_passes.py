@@ -135,7 +135,7 @@ def test_describe_loop_finds_a_dead_time_that_no_parameter_holds():
         m.motion[t] = m.x[t + 1] == m.x[t] + m.u[t] + (0.5 * m.u[t - 1] if t else 0)
     loop = after(closed_loop.describe_loop, m).loop
     assert loop.unknown_past == ["u"]
-    assert [(delay.row.name, len(delay.residuals)) for delay in loop.delays] == [("motion[0]", 2)]
+    assert [(delay.row, len(delay.residuals)) for delay in loop.delays] == [("motion[0]", 2)]
 
 
 def test_find_sensors_keeps_the_equations_of_the_time_of_a_reading():
