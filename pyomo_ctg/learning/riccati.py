@@ -102,8 +102,7 @@ def _after_a_lap(frame: _Frame) -> _Value | None:
     if (repeat := frame.problem.repeat) is None:
         return None
     end = _Value.free(np.zeros((len(frame.problem.stages[-1].incoming) + 1,) * 2))
-    is_curved = frame.problem.convexity(1).quadratic_cost
-    for _ in range(max(_MOST_STEPS // frame.problem.horizon, 2) * is_curved):
+    for _ in range(max(_MOST_STEPS // frame.problem.horizon, 2)):
         first = list(_backward(frame, 1, end))[-1][2]
         change = repeat * first.cost - end.cost
         end = _Value(end.cost + change, end.equations, first.is_bounded)

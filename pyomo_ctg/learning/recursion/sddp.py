@@ -82,6 +82,7 @@ class SDDP:
             affordable = _MEASURING_WORK / self._work / self._steps
             self._measured = int(np.clip(affordable, _FEWEST_MEASURED, defaults.MOST_PATHS))
         self._width = _FIRST_PATHS
+        self._paths.settled(self.policy, np.zeros(1, bool), np.random.default_rng(0))  # loads the kernel
 
     @property
     def usual_gap(self) -> float:
@@ -100,7 +101,7 @@ class SDDP:
         policy, began, rounds = self.policy, clock.now(), 0
         pace, spare, labels = 0.0, clock.left(), budget  # the pace is in seconds for a label
         while True:
-            before, rounds = policy.spent, rounds + 1
+            before, rounds, then = policy.spent, rounds + 1, clock.now()
             with clock.until(clock.after(spare)):
                 bounds = self._round(tolerance, labels)
             policy.spent = max(policy.spent, before + 1)
@@ -108,8 +109,8 @@ class SDDP:
             progress.history.record("cuts", policy.spent, gap=bounds.gap if bounds else np.inf)
 
             # Time is kept back for the last measurement.
-            elapsed, left = max(clock.now() - began, TINY), clock.left()
-            pace = elapsed / policy.spent
+            elapsed, left = clock.now() - began, clock.left()
+            pace = max(clock.now() - then, TINY) / (policy.spent - before)
             spare = left - min(
                 2 * self._measured * self._steps * pace, _MEASURING_TIME * (elapsed + left)
             )
