@@ -16,6 +16,8 @@ from common import one_step, publish
 
 import pyomo_ctg as ctg
 
+SHARES = 0.1, 0.15, 0.22, 0.33  # of the textbook's time, which we try in turn
+
 
 def learned(problem, **options):
     began = time.perf_counter()
@@ -62,29 +64,32 @@ def short(system, _):
     return rows
 
 
-def race(system, seconds):
+def race(system, _):
     rows = []
-    for months in (3, 12, 120):
-        times, bounds = textbook_sddp.bounds(
-            system, months, (seconds or 40) / (8 if months == 3 else 1)
-        ).T
-        problem, limit = hydro_thermal.problem(system, months), times[-1] / 10
-        while (found := learned(problem, workers=1, time_limit=limit))[0].bounds.bound < bounds[
-            -1
-        ] * (1 - 1e-7) and limit < times[-1]:
-            limit *= 1.3
-        theirs = times[np.argmax(bounds >= bounds[-1] * (1 - 1e-7))]
-        ours = found[1]["seconds"]
+    for months, seconds in ((3, 5), (12, 40), (120, 90)):
+        (*_, (theirs, bound)), problem = (
+            textbook_sddp.bounds(system, months, seconds),
+            hydro_thermal.problem(system, months),
+        )
+        for share in SHARES:
+            cost_to_go, figures = learned(problem, workers=1, time_limit=share * theirs)
+            if has_reached := cost_to_go.bounds.bound >= bound:
+                break
+        ours = {
+            "our bound": figures["bound"],
+            "ours, s": figures["seconds"],
+            "reached": has_reached,
+        }
         rows.append(
             {
                 "months": months,
-                "their bound": f"{bounds[-1]:,.2f}",
+                "their bound": f"{bound:,.2f}",
                 "textbook, s": theirs,
-                "our bound": found[1]["bound"],
-                "ours, s": ours,
-                "share": ours / theirs,
+                **ours,
+                "share": figures["seconds"] / theirs,
             }
         )
+        print(rows[-1], flush=True)
     return rows
 
 
@@ -107,7 +112,7 @@ def long(system, seconds):
 def workers(system, _):
     problem = hydro_thermal.problem(system, 12)
     return [
-        {"workers": count, **learned(problem, workers=count, budget=30_000)[1]} for count in (1, 2)
+        {"workers": count, **learned(problem, workers=count, budget=20_000)[1]} for count in (1, 2)
     ]
 
 
@@ -116,7 +121,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
-    parser.add_argument("--seconds", type=float, help="for textbook SDDP (40), or a long run (600)")
+    parser.add_argument("--seconds", type=float, help="of a long run (600)")
     options = parser.parse_args()
     folder = options.folder / "brazil" if (options.folder / "brazil").is_dir() else options.folder
     for name in options.parts:

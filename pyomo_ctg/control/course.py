@@ -13,7 +13,7 @@ from pyomo_ctg.control.plant import Plant, Transition
 from pyomo_ctg.control.step import Step
 from pyomo_ctg.errors import ModelError, listing
 from pyomo_ctg.multistage.model import StagedModel
-from pyomo_ctg.multistage.steps import closing_cost, from_step, handed_on
+from pyomo_ctg.multistage.steps import closing_cost, from_step, handed_on, parameters_at
 from pyomo_ctg.tolerances import SOLVER_ACCURACY
 
 
@@ -51,7 +51,7 @@ class Course:
             problem = dataclasses.replace(
                 problem, loop=dataclasses.replace(problem.loop, cost=cost)
             )
-        return Plant(problem, is_told=self.follows or self._is_replay)
+        return Plant(problem, is_told=self.follows or self._is_replay, has_tail=self.follows)
 
     def parameters(self, number: int, listed: Sequence[np.ndarray]) -> list[np.ndarray]:
         """The controller's and the plant's ``listed`` ones, with what earlier steps hand on."""
@@ -70,13 +70,22 @@ class Course:
             found.append(np.array([given[name] for name in names]))
         return found
 
-    def record(self, number: int, result: Transition, plan: Step, branch: int) -> None:
+    def record(self, number: int, result: Transition, plan: Step, branch: int) -> Transition:
+        """The step as it was taken, with all that the plan hands on besides the move."""
         here, there = self.steps(number)[1], self.steps(number + 1)[1]
         if there == 0 and self._plant.repeat is None:
-            return
-        outgoing = self._from_step(self._plant, here).stages[0].outgoing
-        self._carried |= handed_on(self._plant, there, result.values, outgoing)
-        self._carried |= _on_branch(plan.carried, branch)
+            return result
+        outgoing, planned = (
+            self._from_step(self._plant, here).stages[0].outgoing,
+            _on_branch(plan.carried, branch),
+        )
+        self._carried |= handed_on(self._plant, there, result.values, outgoing) | planned
+        if not (planned and there):
+            return result
+        entering, holders = self._plant.stages[there].incoming, parameters_at(self._plant, there)
+        names = {own: holders[s].name for s, own in zip(entering, outgoing) if s in holders}
+        decided = {symbol: planned[name] for symbol, name in names.items() if name in planned}
+        return self.plant(here).with_values(result, decided)
 
 
 def _on_branch(planned: Mapping[str, np.ndarray], branch: int) -> dict[str, float]:

@@ -44,13 +44,15 @@ class Plant:
     outcome has one branch, and takes a branch's values as its last arguments.
     """
 
-    def __init__(self, problem: StagedModel, *, is_told: bool = False) -> None:
+    def __init__(
+        self, problem: StagedModel, *, is_told: bool = False, has_tail: bool = False
+    ) -> None:
         stage, count = problem.stages[0].as_written, len(problem.state_names)
         self.branches, self.told = len(stage.branches), stage.branches.symbols if is_told else ()
         if is_told:
             stage = dataclasses.replace(stage, branches=Branches(), weights=[1.0])
-        # A row that carries a budget is for the tail, which a plant does not have.
-        rows, corrections = [row for row in stage.rows if not row.carries], []
+        # A row that carries a budget is for the tail, which most plants do not have.
+        rows, corrections = [row for row in stage.rows if has_tail or not row.carries], []
         for number, delay in enumerate(problem.loop.delays):
             symbol = Symbol(
                 "correction", (("correction", (number,)),), Role.PARAMETER, "", value=0.0
@@ -66,6 +68,9 @@ class Plant:
         self.delays = problem.loop.delays
         self._problem, self._successors = problem, stage.outgoing[:count]
         self._given = {*stage.incoming, *problem.moves}
+        self._conditions = self._end_conditions(rows) if has_tail else []
+        rows = [row for row in rows if row not in self._conditions]
+        self._stage = dataclasses.replace(self._stage, rows=rows)
         self._known = self._determined(rows, self._given)
         self.open = [i for i, symbol in enumerate(self._successors) if symbol not in self._known]
         self._branch = functools.cache(self._new_branch)
@@ -92,9 +97,25 @@ class Plant:
         values = self.advance(arguments, move, branch, reached[self.open]).values
         return own.transition(values | dict(zip(self._successors, reached.tolist())))
 
+    def with_values(self, result: Transition, values: dict[Symbol, float]) -> Transition:
+        """The same step with what was decided elsewhere, such as a capacity, and its cost."""
+        values, problem = result.values | values, self._problem
+        cost = problem.sense * problem.table.evaluate(self._stage.cost, values)
+        return dataclasses.replace(result, cost=cost, values=values)
+
     def _determined(self, rows: list[Row], given: set[Symbol]) -> set[Symbol]:
         unknowns = [symbol for symbol in self._stage.variables if symbol not in given]
         return given | determine([row for row in rows if row.is_equality], unknowns).determined
+
+    def _end_conditions(self, rows: list[Row]) -> list[Row]:
+        """Equations that only say where a horizon must end. To a plant they are limits."""
+        found: list[Row] = []
+        for row in (row for row in rows if row.is_equality):
+            own = set(row.unknowns)
+            if own <= self._given or own <= set(self._successors):
+                others = [other for other in rows if other is not row and other not in found]
+                found += [row] * (own <= self._determined(others, self._given))
+        return found
 
     def _new_branch(self, number: int, *, is_led: bool) -> _Branch:
         """One that ``is_led`` is told its next state."""
@@ -111,7 +132,7 @@ class Plant:
             weights=[1.0],
         )
         relaxed = self._known | set(self._successors) if is_led else known
-        return _Branch(self._problem, stage, limits, relaxed, chosen)
+        return _Branch(self._problem, stage, limits + self._conditions, relaxed, chosen)
 
     def _motion(self) -> set[Row]:
         """The equations that say where the states go, and not what follows from them.

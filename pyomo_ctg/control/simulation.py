@@ -164,7 +164,7 @@ def simulate(
             planned = _planned(model, staged, pairing, plan, outcome.branch)
             result = model.advance(arguments, u, outcome.branch, planned)
         if course.follows:
-            course.record(k, result, plan, outcome.branch)
+            result = course.record(k, result, plan, outcome.branch)
         else:
             feed.record(result.values)
         for one in told:

@@ -182,7 +182,9 @@ def _learn(
 
     # The prior: what is known of the tail before any label.
     whole = for_recursion(problem) if is_recursive else problem
-    priors = stage_priors(whole, starts, 1 if is_recursive else steps, options.solver, is_recursive=is_recursive)
+    priors = stage_priors(
+        whole, starts, 1 if is_recursive else steps, options.solver, is_recursive=is_recursive
+    )
     prior = with_quadratic(priors[steps], problem, options.quadratic)
     prior = dataclasses.replace(prior, names=problem.argument_names(steps))
 

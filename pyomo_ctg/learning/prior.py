@@ -68,7 +68,12 @@ class TailPrior:
 
 
 def stage_priors(
-    problem: StagedModel, starts: Starts, first: int, solver: Solver = None, *, is_recursive: bool = False
+    problem: StagedModel,
+    starts: Starts,
+    first: int,
+    solver: Solver = None,
+    *,
+    is_recursive: bool = False,
 ) -> list[TailPrior]:
     """One TailPrior for what enters each stage. Floors are found from stage ``first`` on."""
     is_convex = not problem.convexity(first).offenders
@@ -76,7 +81,9 @@ def stage_priors(
     if is_recursive and problem.convexity(first).name == "LP":  # which has no curvature to find
         quadratics = [(Quadratic.zero(len(stage.arguments)), False) for stage in problem.stages]
     else:
-        quadratics = riccati(problem, None if is_quadratic else find_setpoint(problem, starts, solver))
+        quadratics = riccati(
+            problem, None if is_quadratic else find_setpoint(problem, starts, solver)
+        )
     least_cost = functools.cache(functools.partial(_least_cost, problem))
     priors, least = [], 0.0
     has_floor = is_convex and (problem.repeat or 0) <= _HARDLY_DISCOUNTED

@@ -34,6 +34,7 @@ def from_step(problem: StagedModel, step: int) -> StagedModel:
     holders, count = parameters_at(problem, step), len(problem.state_names)
     stage, parameters = problem.stages[step], problem.stages[0].incoming[count:]
     stage = edited(stage, lambda own: replace(own, cost=_split_cost(problem, own)[1]))
+    stage, moves = _with_moves(problem, stage, step)
     further = [symbol for symbol in holders.values() if symbol not in parameters]
     place = len(problem.listed_names)
     parameters = [*parameters[:place], *further, *parameters[place:]]
@@ -52,7 +53,7 @@ def from_step(problem: StagedModel, step: int) -> StagedModel:
     spans = {held.series: problem.units.spans[s.series] for s, held in holders.items()}
     return replace(
         problem.with_stages(stages),
-        moves=[_later_move(problem, move, step) for move in problem.moves],
+        moves=moves,
         parameter_region=region.part([symbol.name for symbol in parameters]),
         units=replace(problem.units, spans=spans | dict(problem.units.spans)),
         loop=replace(problem.loop, delays=[]),
@@ -132,16 +133,26 @@ def _carrier(problem: StagedModel, symbol: Symbol) -> Symbol:
     return problem.table.once(Symbol(name, path, Role.PARAMETER, name, value=symbol.value or 0.0))
 
 
-def _later_move(problem: StagedModel, move: Symbol, step: int) -> Symbol:
-    """The input at the same place in its step."""
-    decided = [symbol for symbol in problem.stages[step].variables if symbol.series == move.series]
-    if not decided:
-        raise ModelError(
-            f"The input '{move.series}' has no free value in step {step}, so there is no move to "
-            "return. Give it a variable in every step, and hold it by a constraint if need be."
+def _with_moves(problem: StagedModel, stage: Stage, step: int) -> tuple[Stage, list[Symbol]]:
+    """Each input at the same place in its step. One that is held gets a variable for its value."""
+    moves = []
+    for move in problem.moves:
+        wanted = move.series, (slot_of(problem, move) or ("", 0))[1] + step * problem.loop.points
+        decided, held = (
+            [s for s in own if s.series == move.series] for own in (stage.variables, stage.incoming)
         )
-    wanted = move.series, (slot_of(problem, move) or ("", 0))[1] + step * problem.loop.points
-    return next((symbol for symbol in decided if slot_of(problem, symbol) == wanted), decided[0])
+        if not (decided or held):
+            raise ModelError(
+                f"The input '{move.series}' has no value in step {step}, so there is no move to "
+                "return. Give it a variable in every step."
+            )
+        if not decided:
+            path = (("held", (move.series,)),)
+            decided = [problem.table.add(replace(held[-1], path=path, step=step, shared=True))]
+            row = replace(definition(decided[0], held[-1].placeholder, problem.table), shared=True)
+            stage = with_equations(stage, decided, [row])
+        moves.append(next((s for s in decided if slot_of(problem, s) == wanted), decided[0]))
+    return stage, moves
 
 
 def with_outcome_given(problem: StagedModel, stage: Stage, given: Sequence[Symbol]) -> Stage:

@@ -82,7 +82,9 @@ class SDDP:
             affordable = _MEASURING_WORK / self._work / self._steps
             self._measured = int(np.clip(affordable, _FEWEST_MEASURED, defaults.MOST_PATHS))
         self._width = _FIRST_PATHS
-        self._paths.settled(self.policy, np.zeros(1, bool), np.random.default_rng(0))  # loads the kernel
+        self._paths.settled(
+            self.policy, np.zeros(1, bool), np.random.default_rng(0)
+        )  # loads the kernel
 
     @property
     def usual_gap(self) -> float:
