@@ -35,8 +35,8 @@ class CostToGo:
 
     It is always a cost to minimise, also for a model that maximises, and is infinite where the
     tail's hard constraints are known not to hold. Get one from :func:`learn`, :func:`load`,
-    :func:`fit_table` or :func:`from_keras`, and print it for a summary. From the recursive method it
-    also holds what follows each later step, for a controller that is called with ``step``.
+    :func:`fit_table` or :func:`from_keras`, and print it for a summary. From the recursive method
+    it also holds what follows each later step, for a controller that is called with ``step``.
 
     Attributes
     ----------

@@ -285,7 +285,7 @@ def _finished(model: pyo.ConcreteModel, origin: Origin) -> pyo.ConcreteModel:
 
 
 def outline(model: BlockData) -> int:
-    """A number that changes with the usual edits: to constraints, bounds, fixing or the objective."""
+    """A number that changes with an edit to constraints, bounds, fixing or the objective."""
     given = set(map(id, model.tree.nodes[0].state))
     variables = (v for v in model.component_data_objects(pyo.Var) if id(v) not in given)
     limits = [

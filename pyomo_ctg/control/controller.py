@@ -349,7 +349,8 @@ class Controller:
         problem, (lower, upper) = self._staged, self._region
         in_region = bool(((lower <= arguments) & (arguments <= upper)).all())
         if self._outside is not None and not in_region:
-            step = self._outside.solve(*self._split(arguments), step=self._step_of(self._outside))
+            x, p = self._split(arguments)
+            step = self._outside.solve(x, p, step=self._step_of(self._outside))
             is_optimal = step.status.startswith("optimal")
             status = "fallback: outside the region" if is_optimal else step.status
             return replace(step, status=status, in_region=False)
@@ -381,17 +382,17 @@ class Controller:
         """Only a cycle's controller has to be told."""
         return None if fallback.problem.staged.repeat is None else self._origin.step
 
-    def _split(self, arguments: np.ndarray) -> list[np.ndarray]:
+    def _split(self, arguments: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
         """The state, and the parameters if there are any."""
         x, p = np.split(arguments, [self._state_count])
-        return [x, p] if len(p) else [x]
+        return x, p if len(p) else None
 
     def _fall_back(self, arguments: np.ndarray, in_region: bool, error: SolveError) -> Step:
-        move = self._fallback
+        move, (x, p) = self._fallback, self._split(arguments)
         if isinstance(move, Controller):
-            move = move(*self._split(arguments), step=self._step_of(move))
+            move = move(x, p, step=self._step_of(move))
         elif callable(move):
-            move = move(*self._split(arguments))
+            move = move(x) if p is None else move(x, p)
         move = as_vector(move, self.problem.input_names, "fallback move")
         status = f"fallback: {'infeasible' if isinstance(error, InfeasibleError) else 'failed'}"
         step = Step(move, np.nan, np.nan, status, in_region, np.zeros((0, 0)))

@@ -94,7 +94,7 @@ def _on_branch(planned: Mapping[str, np.ndarray], branch: int) -> dict[str, floa
         sizes = {name: SOLVER_ACCURACY * (1 + np.abs(own).max()) for name, own in planned.items()}
         if open_ := [name for name, own in planned.items() if np.ptp(own) > sizes[name]]:
             raise ModelError(
-                f"{listing(open_)} depends on the branch, so a replayed outcome does not settle it. "
-                "Make it a state."
+                f"{listing(open_)} depends on the branch, so a replayed outcome does not settle "
+                "it. Make it a state."
             )
     return {name: float(own[min(branch, len(own) - 1)]) for name, own in planned.items()}

@@ -90,7 +90,7 @@ class Feedback:
         if controller.problem.staged.repeat is not None and controller.problem.horizon > 1:
             raise ModelError(
                 "Feedback's filter knows only the first step of the model, so it cannot follow a "
-                "cycle of several. Estimate the state yourself, and call the controller with step=k."
+                "cycle of several. Estimate the state yourself, and give the controller step=k."
             )
         self.controller: Controller = controller
         self.problem: Problem = controller.problem

@@ -1,4 +1,4 @@
-"""The uncertain data of a closed loop: drawn from the plant's branches, or replayed from history."""
+"""The uncertain data of a closed loop: drawn from the branches, or replayed from history."""
 
 from __future__ import annotations
 
@@ -39,8 +39,8 @@ def replayed_rows(plant: StagedModel, history: NamedValues | str | os.PathLike) 
         )
     if gaps := int(np.isnan(rows).any(axis=1).sum()):
         warn(
-            f"{gaps} of the {len(rows)} rows of outcomes have a gap. The mean of the branches fills "
-            "it, which flatters every controller."
+            f"{gaps} of the {len(rows)} rows of outcomes have a gap. The mean of the branches "
+            "fills it, which flatters every controller."
         )
     return rows
 

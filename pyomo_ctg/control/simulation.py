@@ -222,8 +222,8 @@ def _first_and_count(
     count = whole_number(usual if steps is None else steps, "steps", 1, MOST_POINTS)
     if is_bounded and count > usual:
         raise ModelError(
-            f"The horizon ends after {usual} steps, not {count}. Take fewer, pass receding=True, or "
-            "give Problem a repeat."
+            f"The horizon ends after {usual} steps, not {count}. Take fewer, pass receding=True, "
+            "or give Problem a repeat."
         )
     if history is not None and count > len(history):
         raise ModelError(
@@ -240,10 +240,10 @@ def _decide(
     step: int | None,
 ) -> tuple[Step, float]:
     """With the seconds that it took. A function is told the ``step`` if it has that argument."""
-    given = (x, p) if len(p) else (x,)
     if isinstance(controller, Controller):
         own, began = controller.at(step), time.perf_counter()
-        return own.solve(*given, step=step), time.perf_counter() - began
+        return own.solve(x, p if len(p) else None, step=step), time.perf_counter() - began
+    given = (x, p) if len(p) else (x,)
     is_asked = step is not None and "step" in inspect.signature(controller).parameters
     began = time.perf_counter()
     move = controller(*given, step=step) if is_asked else controller(*given)

@@ -35,8 +35,8 @@ class Step:
         How many the compiled step began, whether or not it found the optimum. It is None if the
         controller has no compiled step.
     carried
-        The further parameters that the next ``step`` of the horizon takes, such as what is left of a
-        budget. Each has its planned value in each branch.
+        The further parameters that the next ``step`` of the horizon takes, such as what is left of
+        a budget. Each has its planned value in each branch.
     """
 
     u: np.ndarray

@@ -176,7 +176,8 @@ class Dynamics:
         if missing := [s for s in wanted if not (s in found or s in places or _is_given(s))]:
             raise ModelError(fault.format(listing(symbol.series for symbol in missing)))
         used = [row for equations, _ in blocks for row in equations]
-        if delayed := [own.row.family for own in self.problem.loop.delays if own.row in used]:
+        delays = {own.row for own in self.problem.loop.delays}
+        if delayed := [row.family for row in used if row.name in delays]:
             raise ModelError(
                 f"In the first step, {listing(delayed)} has constants where later steps have "
                 "earlier values, so an estimator would not see those act. Give each earlier value "

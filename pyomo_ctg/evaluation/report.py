@@ -56,8 +56,8 @@ def write_report(
     method = (
         f"Errors are the largest gap to the full tree's move, as a share of that input's range, at "
         f"{len(comparison.errors)} fresh states from which the tree keeps every limit. Cost and "
-        f"violations are over {steps} closed-loop steps on the model's own branches, the same for all. Nominal MPC "
-        "runs on a general solver if it has too many unknowns for the compiled step."
+        f"violations are over {steps} closed-loop steps on the model's own branches, the same for "
+        "all. Nominal MPC runs on a general solver if it is too large for the compiled step."
     )
     if any(" reading" in name for run in comparison.runs for own in run.values() for name in own):
         method += " In closed loop, all see only readings, through the same estimator."

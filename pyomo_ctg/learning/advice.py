@@ -10,6 +10,7 @@ from pyomo_ctg.surrogates.record import Contents, Validation
 
 _MANY_FAILURES = 0.1  # of the labels
 _CLEARLY = 1.1  # times the error of nominal MPC
+_TIE = 1e-8  # of the cost: a move that loses less is another optimum, as under a flat tariff
 
 
 def advise(contents: Contents, *, lacks_network: bool) -> None:
@@ -40,5 +41,7 @@ def advise(contents: Contents, *, lacks_network: bool) -> None:
 
 def _is_nominal_better(check: Validation) -> bool:
     if check.mean_error is None or check.nominal_error is None:
+        return False
+    if check.cost_lost is not None and abs(check.cost_lost) < _TIE:
         return False
     return check.mean_error > max(_CLEARLY * check.nominal_error, GOOD_ENOUGH)

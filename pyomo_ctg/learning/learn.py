@@ -273,7 +273,7 @@ def _learn(
         training=_training(problem, options, prior, source, choice, history, is_late=is_late),
         start_region=starts.covered,
         validation=validation,
-        bounds=recursion and recursion.bounds,
+        bounds=None if recursion is None else recursion.bounds,
         later=() if recursion is None else recursion.later,
         repeat=problem.repeat,
         is_swept=recursion is not None and not recursion.is_bound,

@@ -6,6 +6,7 @@ import numpy as np
 
 from pyomo_ctg.multistage.model import StagedModel
 from pyomo_ctg.multistage.units import TIGHT
+from pyomo_ctg.tolerances import SOLVER_ACCURACY
 
 
 def move_ranges(problem: StagedModel, moves: np.ndarray) -> np.ndarray:
@@ -15,7 +16,7 @@ def move_ranges(problem: StagedModel, moves: np.ndarray) -> np.ndarray:
     seen = np.ptp(moves, axis=0) if len(moves) else np.zeros(len(lower))
     units = np.array([problem.units.spans[name][1] for name in problem.input_names])
     ranges = np.where(upper - lower <= 2 * TIGHT * units, upper - lower, seen)
-    return np.where(ranges > 0, ranges, units)
+    return np.where(ranges > SOLVER_ACCURACY * units, ranges, units)
 
 
 def move_errors(moves: np.ndarray, exact: np.ndarray, ranges: np.ndarray) -> np.ndarray:

@@ -121,7 +121,7 @@ def _step_back(
     cost = np.tensordot(chances, costs, 1)
     if not graph.risk.is_neutral:
         # The risk is at least the mean, and is convex beyond the curvature of every branch.
-        cost[:-1, :-1] = common_curvature(costs[np.nonzero(chances)[0], :-1, :-1])
+        cost[:-1, :-1] = common_curvature(costs[np.array(chances) > 0][:, :-1, :-1])
     equations = np.vstack([value.equations for value in values])
     combined = _Value(cost, equations, all(value.is_bounded for value in values))
     return _through(frame, node.shared, node.shared.symbols, combined)

@@ -105,9 +105,9 @@ def parameters_at(problem: StagedModel, step: int) -> dict[Symbol, Symbol]:
     told, found = dict(zip(past, disturbance.told_past)), {}
     for symbol in problem.unseen(step).arguments[len(problem.state_names) :]:
         slot = slot_of(problem, symbol)
-        earlier = by_slot.get(slot and (slot[0], slot[1] - step * loop.points))
-        if symbol in told or earlier is not None:
-            found[symbol] = told.get(symbol) or earlier
+        earlier = None if slot is None else by_slot.get((slot[0], slot[1] - step * loop.points))
+        if (teller := told.get(symbol, earlier)) is not None:
+            found[symbol] = teller
         elif symbol.role is Role.PARAMETER and slot is None:
             found[symbol] = symbol
         elif symbol not in past:
@@ -121,7 +121,7 @@ def slot_of(problem: StagedModel, symbol: Symbol) -> Slot | None:
     if symbol.role is Role.UNCERTAIN:  # its own time is the start of its step
         first = (slot for s, slot in loop.slots.items() if s.series == symbol.series and not s.step)
         return next(((name, at + symbol.step * loop.points) for name, at in first), None)
-    if symbol.role is Role.PARAMETER or symbol.time not in loop.positions:
+    if symbol.role is Role.PARAMETER or symbol.time is None or symbol.time not in loop.positions:
         return loop.history.get(symbol)
     return symbol.series, loop.positions[symbol.time]
 

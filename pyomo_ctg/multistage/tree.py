@@ -142,7 +142,9 @@ def _linear_stand_ins(tree: BlockData, costs: list[Expression]) -> list[Expressi
     rows = pyo.Constraint(curved, rule=lambda _, number: costs[number] <= above[number])
     tree.add_component(unique_component_name(tree, "node_cost_rows"), rows)
     tree.risk_variables += above.values()
-    return [above[number] if number in above else cost for number, cost in enumerate(costs)]
+    return [
+        above[number] if number in above.index_set() else cost for number, cost in enumerate(costs)
+    ]
 
 
 def _add_epigraph(

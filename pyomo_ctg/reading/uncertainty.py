@@ -125,7 +125,7 @@ class Uncertainty:
             As for the class.
         history
             A row for each step and a column for each scalar member: an array, a Series, a table, or
-            a CSV or Excel file. Gaps are NaN or empty cells, or missing rows if the rows have dates.
+            a CSV or Excel file. Gaps are NaN, empty cells, or rows missing between dated ones.
         period
             The rows in a season, such as 48 for a day of half hours. The first row is the model's
             first step. The mean and the spread then differ from step to step.

@@ -106,7 +106,7 @@ class Approximation:
         own, quadratic = self.tangents, self.quadratic
         cuts = Cuts(factor * own.cuts.slopes, factor * own.cuts.intercepts)
         scaled = Quadratic(
-            *(factor * a for a in (quadratic.matrix, quadratic.linear, quadratic.constant))
+            factor * quadratic.matrix, factor * quadratic.linear, factor * quadratic.constant
         )
         return replace(self, quadratic=scaled, value=cuts, tangents=replace(own, cuts=cuts))
 

@@ -121,7 +121,7 @@ def test_compare_shows_history_with_intervals_and_says_when_it_has_none(tmp_path
     )
     assert "own branches" in plain.verdict and "own branches" not in found.verdict
     ours, nominal = (found.replay.table.loc[name] for name in ("one step", "nominal MPC"))
-    # A controller that rides its margin of one standard deviation breaks the limit in 16 % of steps.
+    # Riding a margin of one standard deviation breaks the limit in 16 % of steps.
     assert 0.1 < ours.broken_low < 0.159 < ours.broken_high < 0.2 < nominal.broken_low
     assert ours.saving_low < nominal.cost - ours.cost == pytest.approx(ours.saving)
     ctg.evaluation.write_report(found, tmp_path / "report.html")

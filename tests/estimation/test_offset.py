@@ -8,7 +8,7 @@ import pyomo.environ as pyo
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from plants import learn, short
+from plants import full, integrator, learn, read, short
 from sensed_plants import (
     linear_model,
     linear_problem,
@@ -148,3 +148,11 @@ def test_two_reactors_in_plant_units_get_a_bias_on_each_input():
     problem = example["build_problem"]()
     assert problem.parameter_names[12:] == tuple(f"bias[{name}]" for name in problem.input_names)
     assert np.diff(list(problem.region.part(["A1", "B2"])), axis=0) == pytest.approx(0.1, rel=0.5)
+
+
+def test_dead_time_that_starts_from_a_constant_is_refused():
+    m = integrator(6)
+    for t in m.k:
+        m.motion[t] = m.x[t + 1] == 0.8 * m.x[t] + 0.5 * m.u[t] + 0.4 * (m.u[t - 1] if t else 0.3)
+    with pytest.raises(ctg.ModelError, match=r"motion.* has constants where later steps have"):
+        ctg.Feedback(full(read(m, outputs=[m.x])), noise=0.01)

@@ -8,6 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from nonlinear_plants import pendulum
+from periodic_plants import depot_problem, depot_values
 from plants import DATA, full, short, small_problem, states, with_total
 from stores import read_store, store
 
@@ -93,6 +94,17 @@ def test_files_of_version_2_open_and_match_their_model(kind, tmp_path):
     assert loaded.surrogate == kind and moves == pytest.approx(expected["moves"], abs=1e-6)
     loaded.save(tmp_path / "a.ctg")
     assert version_of(tmp_path / "a.ctg") == 2
+
+
+def test_file_of_version_3_opens_and_has_every_step_of_its_cycle(tmp_path):
+    loaded = ctg.load(DATA / "version-3-cycle.ctg")
+    controller = short(depot_problem(repeat=0.8), loaded)
+    costs = [[controller.solve([x], step=k).cost for x in range(5)] for k in range(3)]
+    assert np.array(costs) == pytest.approx(
+        np.array(depot_values(3, repeat=0.8, laps=200)[:3]), 1e-3
+    )
+    loaded.save(tmp_path / "a.ctg")
+    assert version_of(tmp_path / "a.ctg") == 3
 
 
 def test_failed_save_leaves_the_old_file(cuts, tmp_path, monkeypatch):

@@ -1,13 +1,15 @@
 """Which surrogate the default takes, and what the result says of itself."""
 
 import importlib.util
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from plants import NOISE, A, B, cart, full, learn, short, small_problem
+from plants import NOISE, A, B, cart, full, integrator, learn, read, short, small_problem
 
 import pyomo_ctg as ctg
+from pyomo_ctg.learning.advice import advise
 from pyomo_ctg.learning.sampling import Starts
 from pyomo_ctg.learning.validation.reference import Reference
 from pyomo_ctg.learning.validation.validator import Validator
@@ -158,3 +160,19 @@ def test_a_costly_tree_is_solved_at_fewer_states_unless_asked(problem, monkeypat
     validation = ctg.learn(problem, budget=200, validation=asked, workers=1).validation
     assert validation.states == states
     assert validation.mean_error < 0.003
+
+
+@pytest.mark.filterwarnings("error::pyomo_ctg.ModelWarning")
+def test_another_optimum_of_a_flat_tariff_draws_no_warning():
+    m = integrator(4)
+    m.x.setlb(0)
+    m.u.setlb(0)
+    m.u.setub(3)
+    m.x.setub(4)
+    m.cost.expr = sum(price * m.u[k] for k, price in enumerate([1, 1, 3, 3]))
+    problem = read(m, ctg.Uncertainty([m.d], [-0.5, -1.5], measured=True), penalty=None)
+    found = ctg.learn(problem, method="recursive", validation=30, workers=1).contents
+    assert found.validation.cost_lost == pytest.approx(0, abs=1e-8)
+    # Which of the optima a solver takes is chance, so nominal MPC is given the tree's.
+    tied = replace(found.validation, mean_error=0.2, nominal_error=0.0)
+    advise(replace(found, validation=tied), lacks_network=False)

@@ -64,10 +64,11 @@ def steps_fields(
         "stored_moves": steps.test_moves,
         "tolerances": tolerances,
     }
+    laps = ", or counts on through the laps" if steps.repeats else ""
     return {
         "steps": str(count),
         "repeats": str(int(steps.repeats)),
-        "step_range": f"A step is from 0 to {count - 1}{', or counts on through the laps' * steps.repeats}.",
+        "step_range": f"A step is from 0 to {count - 1}{laps}.",
         "steps_workspace_bytes": f"{max(workspace for workspace, _ in sizes):,}",
         "steps_table_bytes": f"{sum(tables for _, tables in sizes):,}",
         "further_entries": "".join(

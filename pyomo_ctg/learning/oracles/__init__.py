@@ -1,1 +1,1 @@
-"""Where labels come from: the tail's tree or one stage, solved on workers and kept in a checkpoint."""
+"""Where labels come from: a tree or one stage, solved on workers and kept in a checkpoint."""

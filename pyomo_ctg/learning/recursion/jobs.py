@@ -46,7 +46,8 @@ class Job:
             if clock.is_late() and policy.spent:
                 return np.zeros(1)
             costs, added = self.run(policy, np.random.default_rng(seed))
-        tables = [np.column_stack(own.columns()) for own in (costs, *map(added.get, sorted(added)))]
+        records = costs, *(added[stage] for stage in sorted(added))
+        tables = [np.column_stack(own.columns()) for own in records]
         parts = (np.append(len(table), table) for table in tables)
         return np.concatenate([[policy.spent - self.policy.spent], *parts])
 

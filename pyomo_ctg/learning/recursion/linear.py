@@ -14,7 +14,7 @@ from pyomo_ctg.solvers.base import ParametricSolver, Solution, Solutions
 from pyomo_ctg.solvers.compiled import jit
 from pyomo_ctg.solvers.convex.matrix import MatrixSolver
 from pyomo_ctg.solvers.simplex.batches import OpenEndedLP
-from pyomo_ctg.solvers.simplex.layout import fits
+from pyomo_ctg.solvers.simplex.layout import CutTables, fits
 from pyomo_ctg.surrogates.approximation import Approximation
 from pyomo_ctg.surrogates.cuts import Cuts
 
@@ -57,7 +57,7 @@ class _WithCuts(ParametricSolver):
         return {key: own for key, own in vars(self).items() if key not in ("_tables", "_general")}
 
     @functools.cached_property
-    def _tables(self) -> tuple:
+    def _tables(self) -> CutTables:
         assert self._end.simplex is not None
         return self._end.simplex.tables(self._slopes, self._intercepts)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -45,8 +45,8 @@ class Costs(Columns):
                 half_width = _CONFIDENCE * own.excess.std() / np.sqrt(len(own))
                 size = max(own.sizes.mean(), _LEAST_COST * problem.units.cost)
                 figures = problem.sense * bound, problem.sense * (bound + extra), half_width
-                found.append([*map(float, figures), float((extra + half_width) / size)])
-        return Bounds(*found[0][:3], max(own[3] for own in found)) if found else None
+                found.append(Bounds(*map(float, (*figures, (extra + half_width) / size))))
+        return replace(found[0], gap=max(own.gap for own in found)) if found else None
 
 
 class Paths:

@@ -40,9 +40,9 @@ _STEPS_PER_ROUND = 20  # so that a short cycle is gone round several times
 
 # Rounds of an LP.
 _GROWTH = 0.25  # of the labels so far, which all jobs add without seeing one another's cuts
-_PASS_WORK = 6000  # at each stage; with less, Python would take most of a pass's time
+_PASS_WORK = 18_000  # at each stage; with less, Python would take most of a pass's time
 _PASSES = 100  # each pass adds at least one part in so many of the labels so far
-_JOB_WORK, _MOST_JOBS = 1e6, 32
+_JOB_WORK, _MOST_JOBS = 4e6, 32  # each job spends its first pass on measuring
 
 
 class SDDP:
@@ -70,10 +70,8 @@ class SDDP:
         if self.is_sweeping or not self.is_linear:
             self.policy.solve = self._specs.solve
         works = [self.policy.solver(k).work for k in range(len(stages))]
-        self._work, self._steps = (
-            max(float(np.mean(works[1:])), _LEAST_WORK),
-            len(stages) - 1,
-        )  # of a label
+        self._work = max(float(np.mean(works[1:])), _LEAST_WORK)  # of a label
+        self._steps = len(stages) - 1
         self._effort = defaults.effort_for(
             max(*works, self._specs.cost(self.policy, self._steps).work)
         )
@@ -82,9 +80,8 @@ class SDDP:
             affordable = _MEASURING_WORK / self._work / self._steps
             self._measured = int(np.clip(affordable, _FEWEST_MEASURED, defaults.MOST_PATHS))
         self._width = _FIRST_PATHS
-        self._paths.settled(
-            self.policy, np.zeros(1, bool), np.random.default_rng(0)
-        )  # loads the kernel
+        # One path loads the kernel, so that the first round's pace is not that of compiling.
+        self._paths.settled(self.policy, np.zeros(1, bool), np.random.default_rng(0))
 
     @property
     def usual_gap(self) -> float:
@@ -118,10 +115,8 @@ class SDDP:
             )
             least = max(self._least_round(), _LEAST_GROWTH * policy.spent)
             is_spent = budget - policy.spent < least or (rounds >= _MOST_ROUNDS and budget < np.inf)
-            labels, is_over = (
-                min(budget - policy.spent, spare / pace),
-                is_spent or spare / pace < least,
-            )
+            labels = min(budget - policy.spent, spare / pace)
+            is_over = is_spent or spare / pace < least
             if not (is_over or (bounds is not None and bounds.gap <= tolerance)):
                 continue
             # Stopping at a lucky draw would flatter the gap, so it is measured afresh.

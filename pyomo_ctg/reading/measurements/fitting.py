@@ -116,7 +116,7 @@ def _regress(standard: np.ndarray, lags: int, skipped: int) -> tuple[np.ndarray,
 
 
 def _branches(shocks: np.ndarray, settings: Settings) -> tuple[list[np.ndarray], list[np.ndarray]]:
-    """Each step's have a mean of zero, and that step's spread. Their shape is its neighbours' too."""
+    """With a mean of zero and each step's own spread. Neighbouring steps share their shape."""
     period, is_known = settings.period, np.isfinite(shocks).all(axis=1)
     spreads = _spreads(np.where(is_known[:, None], shocks, np.nan), period)
     phases = np.arange(len(shocks))[is_known] % period

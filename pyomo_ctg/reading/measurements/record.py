@@ -69,8 +69,8 @@ class FittedHistory:
         seen = np.bincount(np.flatnonzero(is_whole) % period, minlength=period)
         if seen.min() < 2:
             raise ModelError(
-                f"Step {seen.argmin()} of the period has {seen.min()} rows without a gap, but needs "
-                "at least 2. Fill those gaps, or give more rows."
+                f"Step {seen.argmin()} of the period has {seen.min()} rows without a gap, but "
+                "needs at least 2. Fill those gaps, or give more rows."
             )
 
     @functools.cached_property
@@ -97,7 +97,7 @@ class FittedHistory:
             steps[steps >= cut],
         )
         rows, means = self.rows[steps], process.means[steps % period]
-        memory = np.array([process.remembered(step, past[step]) for step in steps])
+        memory = np.array([process.remembered(step, past[step]) for step in steps.tolist()])
         inverse = np.linalg.pinv(square_root(np.atleast_2d(np.cov((rows - means - memory).T))))
         normals = np.zeros((0, len(inverse)))
         if inverse.shape[1]:

@@ -58,7 +58,7 @@ def test_coverage_holds_in_every_direction_and_not_far_beyond(size, coverage):
     broken = np.mean(
         mixed(50_000, size, 1) @ normals > np.max(found.values @ normals, axis=0), axis=0
     )
-    assert 0.3 < broken.min() / (1 - coverage) and broken.max() / (1 - coverage) < 1.3
+    assert broken.min() / (1 - coverage) > 0.3 and broken.max() / (1 - coverage) < 1.3
 
 
 @pytest.mark.parametrize("memory", [(), (0.7,), (0.5, 0.3)])
