@@ -67,10 +67,8 @@ def short(system, _):
 def race(system, _):
     rows = []
     for months, seconds in ((3, 5), (12, 40), (120, 90)):
-        (*_, (theirs, bound)), problem = (
-            textbook_sddp.bounds(system, months, seconds),
-            hydro_thermal.problem(system, months),
-        )
+        *_, (theirs, bound) = textbook_sddp.bounds(system, months, seconds)
+        problem = hydro_thermal.problem(system, months)
         for share in SHARES:
             cost_to_go, figures = learned(problem, workers=1, time_limit=share * theirs)
             if has_reached := cost_to_go.bounds.bound >= bound:
@@ -89,7 +87,6 @@ def race(system, _):
                 "share": figures["seconds"] / theirs,
             }
         )
-        print(rows[-1], flush=True)
     return rows
 
 

@@ -56,7 +56,7 @@ def read_system(folder):
 
 
 def sources(system, month):
-    """Each way to bring power to a node but water: its limits, its price and its share in each node."""
+    """Each source of power but water: its limits, its price and its share in each node."""
     at = np.eye(len(NODES))
     found = [(least, most, price, at[i]) for i, least, most, price in system.plants]
     found += [

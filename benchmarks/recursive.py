@@ -1,9 +1,10 @@
-"""The recursive method: the tanks branched at each of 20 steps, and the tanks as shipped."""
+"""The recursive method: the tanks branched at 20 steps and as shipped, and SDDP.jl's reservoir."""
 
 import resource
+import runpy
 import time
 
-from common import one_step, percent_errors, publish
+from common import ROOT, one_step, percent_errors, publish
 
 import pyomo_ctg as ctg
 
@@ -11,6 +12,7 @@ rows = []
 for label, problem in (
     ("tanks, 4^20 scenarios", ctg.cases.tanks(20, robust_horizon=20)),
     ("tanks", ctg.cases.tanks()),
+    ("reservoir", runpy.run_path(str(ROOT / "tests/periodic_plants.py"))["reservoir"]()),
 ):
     began = time.perf_counter()
     cost_to_go = ctg.learn(problem, method="recursive", validation=0, progress=False)

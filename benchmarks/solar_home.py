@@ -1,8 +1,8 @@
 """The solar home: learn from 30 days, and run the next 30.
 
-The argument is a folder that holds solar-home.csv, the half-hourly GC and GG of customer 12 from
-July 2011 to June 2012. It is in github.com/pierre-haessig/solarhome-control-bench, and was measured
-by Ausgrid.
+The argument is a folder that holds solar-home.csv, the half-hourly load GC and solar power GG from
+July 2011 to June 2012. It is in the folder data of
+github.com/pierre-haessig/solarhome-control-bench, and was measured by Ausgrid.
 """
 
 import argparse

@@ -1,4 +1,4 @@
-"""SDDP for the Brazilian system as the textbooks have it, on one warm HiGHS model for each month."""
+"""Textbook SDDP for the Brazilian system, on one warm HiGHS model for each month."""
 
 import time
 
