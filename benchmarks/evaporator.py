@@ -1,7 +1,7 @@
 """How often an evaporator breaks its specification on fresh history, by the coverage asked for.
 
-The equations are those of Newell and Lee (1989), linearised at the steady state of Zanon, Gros and
-Diehl (2016). The feed's flow, composition and temperature drift, under heavy-tailed shocks.
+It is the Newell-Lee evaporator, linearised, with the numbers of github.com/jdeschut/tunempc. The
+feed's flow, composition and temperature drift, under heavy-tailed shocks of our own.
 """
 
 import numpy as np

@@ -83,6 +83,7 @@ def _parser() -> argparse.ArgumentParser:
             "--tolerance", type=float, help="mean move error to stop at, such as 0.001"
         )
         sub.add_argument("--budget", type=int, help="most labels to compute")
+        sub.add_argument("--time-limit", type=float, help="seconds after which learning stops")
         sub.add_argument("--seed", type=int, default=0, help="default: 0")
         sub.add_argument("--workers", help="a number of processes or a Dask address (all cores)")
         sub.add_argument("--quiet", action="store_true", help="show no progress bar")
@@ -234,6 +235,7 @@ def _train(
         steps=options.steps,
         tolerance=options.tolerance,
         budget=options.budget,
+        time_limit=options.time_limit,
         start_from=earlier,
         workers=int(workers) if workers and workers.lstrip("-").isdigit() else workers,
         checkpoint=checkpoint,

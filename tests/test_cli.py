@@ -80,6 +80,7 @@ def test_interrupted_run_resumes_to_the_same_file(monkeypatch):
         (["info", "room.py"], "not a pyomo-ctg file"),
         (["learn", "room.py", "--out", "room.py"], "is not a .ctg file"),
         (["learn", "room.py", "--budget", "0"], "budget must be at least 1"),
+        (["learn", "room.py", "--time-limit", "0"], "time_limit"),
         (["bench", "room.py", "--solvers", "no_such"], "'no_such' is not available"),
     ],
 )

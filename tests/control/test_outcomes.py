@@ -6,6 +6,8 @@ import pyomo.environ as pyo
 import pytest
 from periodic_plants import depot_problem
 from plants import GAIN, full, integrator, learn, read, short
+from pyomo import dae
+from scipy.signal import lfilter
 
 import pyomo_ctg as ctg
 
@@ -135,3 +137,26 @@ def test_compare_follows_a_cycle():
         problem, learn(problem, budget=None), states=3, steps=6, outcomes=history
     )
     assert found.replay.table.loc["one step", "saving_low"] > 0 and "no full tree" in repr(found)
+
+
+@pytest.mark.parametrize("measured", [False, True])
+def test_history_of_a_fixed_feed_is_replayed_on_a_nonlinear_dae(measured):
+    m = pyo.ConcreteModel()
+    m.t = dae.ContinuousSet(bounds=(0, 3))
+    m.x, m.u = pyo.Var(m.t, bounds=(0.2, 2), initialize=1), pyo.Var(m.t, bounds=(0, 1))
+    m.rate, m.feed = dae.DerivativeVar(m.x), pyo.Var(m.t)
+    m.balance = pyo.Constraint(
+        m.t, rule=lambda m, t: m.rate[t] == m.u[t] + m.feed[t] - 0.5 * m.x[t] ** 0.5
+    )
+    pyo.TransformationFactory("dae.finite_difference").apply_to(m, nfe=3)
+    m.feed.fix(0.2)
+    m.x[0].fix(1)
+    m.cost = pyo.Objective(expr=sum((m.x[t] - 1) ** 2 for t in m.t))
+    feed = 0.2 + lfilter([1], [1, -0.8], np.random.default_rng(0).normal(0, 0.03, 510))
+    found = ctg.Uncertainty.from_data([m.feed], feed[:500], measured=measured, branches=3)
+    problem = ctg.Problem(m, m.t, [m.x], [m.u], found, robust_horizon=1)
+    run = ctg.simulate(ctg.Controller(ctg.tree_model(problem)), outcomes=feed[500:])
+    x = np.append(run["x"], run.attrs["final_state"])
+    assert np.diff(x) == pytest.approx(run["u"] + feed[500:] - 0.5 * x[1:] ** 0.5, abs=1e-7)
+    # Only a feed that is known before the move can be cancelled.
+    assert (np.abs(x - 1).max() < 1e-3) == measured

@@ -5,6 +5,7 @@ import pickle
 import zipfile
 from concurrent.futures import ThreadPoolExecutor
 
+import distributed
 import numpy as np
 import periodic_plants as depots
 import pyomo.environ as pyo
@@ -168,6 +169,20 @@ def test_jobs_give_the_same_cuts_on_any_workers_and_resume(tmp_path, monkeypatch
     jobs, resumed = len(added), recursion(problem, checkpoint=tmp_path / "kept", **options)
     assert here.bounds == there.bounds == resumed.bounds
     assert len(added) == jobs > len(here.training.history)
+
+
+@pytest.mark.slow
+def test_jobs_give_the_same_cuts_on_dask(tmp_path, monkeypatch):
+    monkeypatch.setattr(sddp, "_JOB_WORK", 1)
+    monkeypatch.setattr(sddp, "_PASS_WORK", 1)
+    problem, options = depot_problem(measured=True, repeat=0.9), {"budget": 200, "tolerance": 0.0}
+    local = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": tmp_path}
+    with (
+        distributed.LocalCluster(n_workers=1, threads_per_worker=2, **local) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        there = recursion(problem, workers=client, **options)
+    assert there.bounds == recursion(problem, **options).bounds
 
 
 def version_of(path):
