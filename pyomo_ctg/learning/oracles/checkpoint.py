@@ -58,6 +58,7 @@ class Checkpoint:
         with open(self.path, "ab") as file:
             for key, row in zip(self._keys(spec, queries), np.column_stack(answers.columns())):
                 file.write(_record(key, row))
+                self._rows[key] = row  # the recursion may ask again, if a stage's cuts stay
 
     def result(self, name: str) -> np.ndarray | None:
         """That of a whole job, if it is kept."""
