@@ -107,9 +107,9 @@ def long(system, seconds):
 
 
 def workers(system, _):
-    problem = hydro_thermal.problem(system, 12)
+    problem = hydro_thermal.problem(system, 120)
     return [
-        {"workers": count, **learned(problem, workers=count, budget=20_000)[1]} for count in (1, 2)
+        {"workers": count, **learned(problem, workers=count, budget=100_000)[1]} for count in (1, 2)
     ]
 
 
