@@ -4,24 +4,20 @@ from __future__ import annotations
 
 import dataclasses
 import importlib.util
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from pyomo_ctg.learning import clock
-from pyomo_ctg.learning.dataset import Labels
+from pyomo_ctg.learning.candidates import Candidates
 from pyomo_ctg.learning.defaults import GOOD_ENOUGH
 from pyomo_ctg.learning.history import History
-from pyomo_ctg.learning.prior import TailPrior
 from pyomo_ctg.learning.refinement import Refined
 from pyomo_ctg.learning.validation.validator import Validator
-from pyomo_ctg.multistage.model import StagedModel
 
-_MOST_FOR_A_NETWORK = 20  # arguments; with more, it needs far more labels than the QP takes
 _NETWORK_GAIN = 5.0  # its error is at least that of cuts over this
 _CHOICE_STATES = 80  # fresh ones, and others than those of the validation
-_FOR_A_CANDIDATE = 0.9  # of the time that is left
+_FOR_THE_FIRST, _FOR_A_CANDIDATE = 0.45, 0.9  # of the time that is left
 _SLOW_TO_START = 20  # seconds, in which TensorFlow is imported and compiles its training
 _CLEAR_MARGIN = 3.0  # standard errors; cuts that pass by more need no fresh states to confirm it
 
@@ -33,45 +29,24 @@ class Choice:
     lacks_network: bool = False  # none is close, and a network could not be tried
 
 
-def first_candidate(prior: TailPrior) -> str:
-    """Cuts, unless a price makes them meaningless."""
-    return "qp" if prior.is_priced and prior.is_riccati else "cuts"
-
-
-def other_candidates(problem: StagedModel, prior: TailPrior, *, is_recursive: bool) -> list[str]:
-    """Those to try after the first. An LP's cuts become exact, and SDDP's carry its bounds."""
-    is_lp = problem.convexity(prior.steps).name == "LP" and not problem.loop.forecasts
-    if is_lp or is_recursive or first_candidate(prior) != "cuts" or prior.steps == problem.horizon:
-        return []
-    if not problem.risk.is_neutral:  # the compiled step takes a risk measure only over cuts
-        return []
-    if not prior.is_convex:
-        return ["qp", "local"] if problem.loop.forecasts else ["local"]
-    if not prior.is_riccati:
-        return ["icnn"]
-    return ["qp", "icnn"] if prior.size <= _MOST_FOR_A_NETWORK else ["qp"]
-
-
 def choose(
-    first: Refined,
-    others: list[str],
-    improve: Callable[[str, Labels], Refined | None],
+    candidates: Candidates,
     validator: Validator,
     rng: np.random.Generator,
     tolerance: float | None,
     history: History,
 ) -> Choice:
-    """The fastest candidate within the tolerance, or else the most accurate.
-
-    ``improve`` fits one to the labels so far, and may add to them.
-    """
+    """The fastest candidate within the tolerance, or else the most accurate."""
+    others = candidates.others
+    with clock.share(_FOR_THE_FIRST if others else 1):
+        first = candidates.first()
     tolerance = GOOD_ENOUGH if tolerance is None else tolerance
     enough, margin = max(tolerance, GOOD_ENOUGH), 0.0 if first.is_close else _CLEAR_MARGIN
     reference = None
     if others and validator.error(first.fit, standard_errors=margin) > enough:
         reference = validator.reference(rng, validator.affordable(_CHOICE_STATES))
     if reference is None or (error := validator.error(first.fit, reference)) <= enough:
-        return Choice(_finished(first, improve), {})
+        return Choice(candidates.resumed(first), {})
     fits, errors, last, lacks_network = {"cuts": first}, {"cuts": error}, first, False
     for name in others:
         if name == "icnn" and error / _NETWORK_GAIN > max(tolerance, min(errors.values())):
@@ -83,7 +58,7 @@ def choose(
             continue
         history.switch(f"try {name}", f"cuts are {error:.2%} off at fresh states")
         with clock.share(_FOR_A_CANDIDATE):
-            found = improve(name, last.labels)
+            found = candidates.other(name, last.labels)
         if found is not None:
             fits[name], errors[name], last = found, validator.error(found.fit, reference), found
     close = [name for name in fits if errors[name] <= tolerance]
@@ -95,8 +70,4 @@ def choose(
     reason = "the fastest within the tolerance" if close else "the most accurate at fresh states"
     history.switch(f"keep {name}", f"it is {reason}")
     chosen = dataclasses.replace(fits[name], labels=last.labels, is_close=bool(close))
-    return Choice(_finished(chosen, improve), errors, lacks_network and not close)
-
-
-def _finished(refined: Refined, improve: Callable[[str, Labels], Refined | None]) -> Refined:
-    return (improve("cuts", refined.labels) or refined) if refined.is_given_up else refined
+    return Choice(candidates.resumed(chosen), errors, lacks_network and not close)

@@ -6,34 +6,28 @@ import contextlib
 import dataclasses
 import os
 
-import numpy as np
 from threadpoolctl import threadpool_limits
 
 from pyomo_ctg.cost_to_go import CostToGo
-from pyomo_ctg.errors import ModelError, SolveError, whole_number
+from pyomo_ctg.errors import whole_number
 from pyomo_ctg.learning import clock
-from pyomo_ctg.learning.adaptive import AdaptiveSampler, Stop
 from pyomo_ctg.learning.advice import advise
-from pyomo_ctg.learning.choice import Choice, choose, first_candidate, other_candidates
+from pyomo_ctg.learning.candidates import Candidates
+from pyomo_ctg.learning.choice import Choice, choose
 from pyomo_ctg.learning.compilation import compile_side_by_side
-from pyomo_ctg.learning.dataset import Labels
-from pyomo_ctg.learning.defaults import WORK
-from pyomo_ctg.learning.fit.base import FitContext, Fitter
 from pyomo_ctg.learning.fit.cuts import guiding_cuts
-from pyomo_ctg.learning.fit.fitters import fitter_for
 from pyomo_ctg.learning.fit.network.shape import Network
 from pyomo_ctg.learning.fit.targets import nonconvexity
 from pyomo_ctg.learning.history import History
 from pyomo_ctg.learning.lookahead import Lookahead
 from pyomo_ctg.learning.operation import along_loops
 from pyomo_ctg.learning.options import Options
-from pyomo_ctg.learning.oracles.oracle import Oracle
 from pyomo_ctg.learning.oracles.sources import LabelSource, tree_source
 from pyomo_ctg.learning.oracles.workers import Where, Workers
 from pyomo_ctg.learning.prior import TailPrior, stage_priors, with_quadratic
 from pyomo_ctg.learning.progress import Progress
 from pyomo_ctg.learning.recursion.source import sddp_source
-from pyomo_ctg.learning.refinement import Refined, at_points, extend, refine
+from pyomo_ctg.learning.refinement import Refined
 from pyomo_ctg.learning.rollouts import Rollouts
 from pyomo_ctg.learning.sampling import Grid, Starts
 from pyomo_ctg.learning.validation.reference import has_reference
@@ -41,14 +35,11 @@ from pyomo_ctg.learning.validation.validator import Validator
 from pyomo_ctg.multistage.fingerprint import fingerprint
 from pyomo_ctg.multistage.model import StagedModel
 from pyomo_ctg.multistage.steps import for_recursion
-from pyomo_ctg.naming import by_name
 from pyomo_ctg.reading.problem import Problem, stages_of
-from pyomo_ctg.surrogates.arrays import checked
-from pyomo_ctg.surrogates.record import Contents, Samples, Training, Validation
+from pyomo_ctg.surrogates.record import Contents, Training, Validation
 from pyomo_ctg.types import NamedValues, Solver
 
-_FOR_VIOLATIONS = 300  # labels, after a recursion whose cuts are final
-_BEFORE_VALIDATION, _FOR_THE_FIRST = 0.85, 0.45  # shares of a time limit; the latter has rivals
+_BEFORE_VALIDATION = 0.85  # of a time limit
 
 
 def learn(
@@ -198,64 +189,19 @@ def _learn(
     is_validated = has_reference(problem) and options.validation != 0
     deadline = clock.after(clock.left() * (_BEFORE_VALIDATION if is_validated else 1))
 
-    # Where samples come from, what labels them and what fits them.
+    # Where samples come from and what labels them. Then sample, label and fit.
     rollouts = Rollouts(lookahead, along_loops(starts, lookahead, prior.quadratic, rng), rng)
-    is_auto = options.surrogate == "auto"
-    if is_recursive:
-        wants_cuts = options.surrogate in ("auto", "cuts") and options.sampling is None
-        ends = options.tolerance, options.sddp_budget
-        with clock.until(deadline):
-            source = sddp_source(priors, rollouts, *ends, workers, progress, wants_cuts=wants_cuts)
-    else:
-        source = tree_source(priors[steps], rollouts)
-    tail, recursion = source.specs.cost, source.recursion
-    context = FitContext(prior, rollouts, validator.error, tail.program)
-    fitter = fitter_for(first_candidate(prior) if is_auto else options.surrogate)(context)
-    oracle = Oracle(prior, source.specs, workers, every_violation=not fitter.keeps_tangents)
-    samples = source.tangents if fitter.keeps_tangents else Samples.empty(prior.size)
-    if options.start_from is not None and (recursion is None or recursion.is_bound):
-        samples += options.start_from.contents.samples
-    others = other_candidates(problem, prior, is_recursive=is_recursive) if is_auto else []
-
-    def sampler(own: Fitter, oracle: Oracle) -> AdaptiveSampler:
-        return AdaptiveSampler(rollouts, oracle, own.guide, own.effort, validator.monitor, history)
-
-    def stop() -> Stop:
-        return options.stop(
-            fitter.budget(WORK / tail.work),
-            has_tangents=prior.has_tangents,
-            is_recursive=is_recursive,
-            has_rival="qp" in others,
-        )
-
-    # Sample, label and fit: at the given points, or round after round until it is time to stop.
-    with clock.until(deadline), clock.share(_FOR_THE_FIRST if others else 1):
-        if options.sampling is not None:
-            points = _given_points(options.sampling, prior, rollouts)
-            refined = at_points(points, oracle, fitter, Labels(samples), progress)
-        elif recursion is not None and recursion.is_final and fitter.keeps_tangents:
-            # Only the least violation is still unknown.
-            points = samples.solved.points[::-1][: _FOR_VIOLATIONS * whole.has_soft_limits(steps)]
-            refined = at_points(points, oracle, fitter, Labels(samples), progress)
-        else:
-            refined = refine(sampler(fitter, oracle), fitter, Labels(samples), stop(), progress)
-
-    # If that falls short and the choice is ours, fit other surrogates to the same labels.
-    def improve(name: str, labels: Labels) -> Refined | None:
-        if name == "cuts":  # they were given up too soon
-            to_the_end = dataclasses.replace(stop(), rival=np.inf)
-            return refine(sampler(fitter, oracle), fitter, labels, to_the_end, progress)
-        try:
-            other = fitter_for(name)(context)
-        except (ModelError, SolveError):
-            return None  # it does not suit this model
-        is_open = options.budget is None and options.sampling is None and other.labels_more
-        budget = other.budget(WORK / tail.work) * is_open
-        return extend(sampler(other, oracle.for_a_fit()), other, labels, budget, progress)
-
     with clock.until(deadline):
-        choice = choose(refined, others, improve, validator, choice_rng, options.tolerance, history)
-        is_late = clock.is_late() or choice.refined.is_hurried
+        if is_recursive:
+            wants_cuts = options.surrogate in ("auto", "cuts") and options.sampling is None
+            ends = options.tolerance, options.sddp_budget
+            source = sddp_source(priors, rollouts, *ends, workers, progress, wants_cuts=wants_cuts)
+        else:
+            source = tree_source(priors[steps], rollouts)
+        candidates = Candidates(prior, source, rollouts, validator, options, workers, progress)
+        choice = choose(candidates, validator, choice_rng, options.tolerance, history)
+        recursion = source.recursion
+        stopped_by = recursion.stopped_by if recursion else _why_stopped(choice.refined, options)
 
     # Validate at fresh states.
     progress.show("Validating")
@@ -270,7 +216,7 @@ def _learn(
         steps=steps,
         samples=samples,
         region=(samples.points.min(axis=0), samples.points.max(axis=0)),
-        training=_training(problem, options, prior, source, choice, history, is_late=is_late),
+        training=_training(problem, options, prior, source, choice, history, stopped_by),
         start_region=starts.covered,
         validation=validation,
         bounds=None if recursion is None else recursion.bounds,
@@ -282,12 +228,14 @@ def _learn(
     return contents
 
 
-def _given_points(sampling: Grid | NamedValues, prior: TailPrior, rollouts: Rollouts) -> np.ndarray:
-    if isinstance(sampling, Grid):
-        states = rollouts.lookahead.problem.state_names
-        return sampling.over(*rollouts.successor_box(prior.quadratic), states)
-    what = f"sampling (a column for each of {', '.join(prior.names)})"
-    return checked(by_name(sampling, prior.names, "sampling"), what, None, prior.size)
+def _why_stopped(refined: Refined, options: Options) -> str | None:
+    """None if the user gave the points, and there was time for them all."""
+    is_late = clock.is_late() or refined.is_hurried
+    if options.sampling is not None and not is_late:
+        return None
+    if refined.is_close:
+        return "tolerance"
+    return "time limit" if is_late else "budget"
 
 
 def _training(
@@ -297,19 +245,13 @@ def _training(
     source: LabelSource,
     choice: Choice,
     history: History,
-    *,
-    is_late: bool,
+    stopped_by: str | None,
 ) -> Training:
-    refined, labels, sddp = choice.refined, choice.refined.labels, source.recursion
+    labels, sddp = choice.refined.labels, source.recursion
     earlier = Training() if options.start_from is None else options.start_from.training
-    reason = "tolerance" if refined.is_close else "time limit" if is_late else "budget"
     return Training(
         method="recursive" if sddp else "tree",
-        stopped_by=sddp.stopped_by
-        if sddp
-        else reason
-        if is_late or options.sampling is None
-        else None,
+        stopped_by=stopped_by,
         labels=earlier.labels + labels.spent + (sddp.labels if sddp else 0),
         failed_labels=earlier.failed_labels + labels.failed,
         seed=int(options.seed),

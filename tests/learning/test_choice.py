@@ -94,7 +94,7 @@ def test_a_network_is_not_tried_where_the_qp_is_far_ahead(masses):
 @pytest.mark.slow
 def test_hopeless_cuts_give_way_before_their_budget_is_spent(masses, monkeypatch):
     monkeypatch.setattr("pyomo_ctg.learning.refinement._FIRST_LABELS", 100)
-    monkeypatch.setattr("pyomo_ctg.learning.learn.WORK", 1)  # so each budget is the least, 400
+    monkeypatch.setattr("pyomo_ctg.learning.candidates.WORK", 1)  # so each budget is the least, 400
     learned = learn(masses, "auto", budget=None)
     last = [own for own in learned.training.history if own.surrogate == "cuts"][-1]
     assert (last.labels, last.switch) == (100, "try qp")
@@ -106,9 +106,9 @@ def test_cuts_that_gave_way_in_vain_get_their_budget_after_all(masses, monkeypat
         raise ctg.ModelError("It does not suit.")
 
     monkeypatch.setattr("pyomo_ctg.learning.refinement._FIRST_LABELS", 100)
-    monkeypatch.setattr("pyomo_ctg.learning.learn.WORK", 1)
+    monkeypatch.setattr("pyomo_ctg.learning.candidates.WORK", 1)
     monkeypatch.setattr("pyomo_ctg.learning.fit.qp.fitter.nominal_tail", refuse)
-    monkeypatch.setattr("pyomo_ctg.learning.choice._MOST_FOR_A_NETWORK", 0)
+    monkeypatch.setattr("pyomo_ctg.learning.candidates._MOST_FOR_A_NETWORK", 0)
     learned = learn(masses, "auto", budget=None)
     assert (learned.surrogate, learned.training.labels) == ("cuts", 400)
 

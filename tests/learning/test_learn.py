@@ -152,7 +152,7 @@ def test_accuracy_where_limits_bind():
 @pytest.mark.slow
 def test_rough_cuts_get_more_labels_by_default(monkeypatch):
     monkeypatch.setattr("pyomo_ctg.learning.refinement._USUAL_LABELS", 100)
-    monkeypatch.setattr("pyomo_ctg.learning.learn.WORK", 3e5)
+    monkeypatch.setattr("pyomo_ctg.learning.candidates.WORK", 3e5)
     problem = ctg.cases.tanks(8, robust_horizon=2)
     more, few = (learn(problem, budget=budget) for budget in (None, 100))
     (switch,) = (own for own in more.training.history if own.switch)
