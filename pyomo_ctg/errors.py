@@ -134,6 +134,18 @@ def finite_vector(values: object, names: Sequence[str], what: str) -> np.ndarray
     return vector
 
 
+def number_table(values: object, what: str, advice: str) -> np.ndarray:
+    """A plain list is one column."""
+    try:
+        table = np.array(values, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise ModelError(f"The {what} is not a table of numbers ({error}). {advice}") from error
+    table = table[:, None] if table.ndim == 1 else table
+    if table.ndim != 2 or not table.shape[1]:
+        raise ModelError(f"The {what} has shape {table.shape}. {advice}")
+    return table
+
+
 def whole_number(value: object, name: str, least: int, most: float = np.inf) -> int:
     """``value`` as an int, checked against its range."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer):

@@ -86,6 +86,15 @@ def arrange(labels: Sequence[SetMember], names: Sequence[str], what: str) -> lis
     )
 
 
+def column_order(
+    labels: Sequence[SetMember] | None, width: int, names: Sequence[str], what: str
+) -> list[int]:
+    """As ``arrange``, but a table may lack labels, and a single column may have any."""
+    if labels is None or len(labels) == len(names) == 1:
+        return list(range(width))
+    return arrange(labels, names, what)
+
+
 def is_frame(values: object) -> TypeGuard[pd.DataFrame]:
     """Told by its attributes, since pandas is slow to import."""
     return hasattr(values, "columns")

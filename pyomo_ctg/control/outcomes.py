@@ -9,7 +9,7 @@ import numpy as np
 
 from pyomo_ctg.errors import ModelError, listing, warn
 from pyomo_ctg.multistage.model import StagedModel
-from pyomo_ctg.naming import arrange, find_names
+from pyomo_ctg.naming import column_order, find_names
 from pyomo_ctg.reading.measurements.rows import history_rows
 from pyomo_ctg.types import NamedValues
 
@@ -30,8 +30,7 @@ def replayed_rows(plant: StagedModel, history: NamedValues | str | os.PathLike) 
             "Uncertainty."
         )
     labels, rows = history_rows(history, series)
-    if labels is not None and not len(labels) == len(series) == 1:
-        rows = rows[:, arrange(labels, series, "table of outcomes")]
+    rows = rows[:, column_order(labels, rows.shape[1], series, "table of outcomes")]
     if rows.shape[1] != len(series) or not len(rows):
         raise ModelError(
             f"The outcomes have shape {rows.shape}. Give a row for each step, and a column for "

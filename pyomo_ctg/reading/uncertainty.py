@@ -10,8 +10,15 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pyomo_ctg.errors import ModelError, listing, unmasked, whole_number
-from pyomo_ctg.naming import arrange, by_name, exact_name, is_frame, is_pandas, split_labels
+from pyomo_ctg.errors import ModelError, listing, number_table, unmasked, whole_number
+from pyomo_ctg.naming import (
+    by_name,
+    column_order,
+    exact_name,
+    is_frame,
+    is_pandas,
+    split_labels,
+)
 from pyomo_ctg.reading.keys import as_keys
 from pyomo_ctg.reading.measurements.fitting import Settings
 from pyomo_ctg.reading.measurements.record import FittedHistory
@@ -91,9 +98,7 @@ class Uncertainty:
 
         :meta private:
         """
-        columns = list(range(self.values.shape[1]))
-        if self._labels is not None and not len(self._labels) == len(names) == 1:
-            columns = arrange(self._labels, names, "Uncertainty")
+        columns = column_order(self._labels, self.values.shape[1], names, "Uncertainty")
         if len(columns) != len(names):
             raise ModelError(
                 f"The Uncertainty has {len(columns)} columns but its members have "
@@ -271,14 +276,8 @@ def _column_names(members: list[str], labels: list[SetMember] | None, count: int
 
 def _table(values: NamedValues) -> np.ndarray:
     advice = "Give one row per branch and one number per scalar member."
-    try:
-        table = np.array(values, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise ModelError(f"The values of an Uncertainty are not a table. {advice}") from error
-    if table.ndim == 1:
-        table = table[:, None]
-    if table.ndim != 2 or not table.size:
-        raise ModelError(f"The values of an Uncertainty have shape {table.shape}. {advice}")
+    if not len(table := number_table(values, "Uncertainty", advice)):
+        raise ModelError(f"The Uncertainty has no branches. {advice}")
     if not np.isfinite(table).all():
         raise ModelError(f"The values of an Uncertainty hold NaN or infinity. {advice}")
     return table

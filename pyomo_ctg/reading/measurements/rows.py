@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pyomo_ctg.errors import MOST_POINTS, ModelError, listing, unmasked, warn
+from pyomo_ctg.errors import MOST_POINTS, ModelError, listing, number_table, unmasked, warn
 from pyomo_ctg.io.tables import read_series
 from pyomo_ctg.naming import is_pandas, loose_name
 from pyomo_ctg.types import NamedValues, SetMember
@@ -62,13 +62,7 @@ def _bears(label: str, name: str) -> bool:
 
 def _numbers(values: object) -> np.ndarray:
     advice = "Give a row for each step and a number for each member, with NaN for a gap."
-    try:
-        rows = np.array(values, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise ModelError(f"The history is not a table of numbers ({error}). {advice}") from error
-    rows = rows[:, None] if rows.ndim == 1 else rows
-    if rows.ndim != 2 or not rows.shape[1]:
-        raise ModelError(f"The history has shape {rows.shape}. {advice}")
+    rows = number_table(values, "history", advice)
     for row in np.flatnonzero(np.isinf(rows).any(axis=1))[:1]:
         raise ModelError(f"Row {row} of the history holds infinity. {advice}")
     return rows
