@@ -20,7 +20,7 @@ from pyomo_ctg.multistage.expressions import extent
 from pyomo_ctg.multistage.fingerprint import changes, fingerprint
 from pyomo_ctg.multistage.model import StagedModel
 from pyomo_ctg.multistage.stage import Path
-from pyomo_ctg.multistage.steps import from_step
+from pyomo_ctg.multistage.steps import from_step, step_within
 from pyomo_ctg.multistage.tree import MAX_NODES, Node, NodeState, grow_tree
 from pyomo_ctg.naming import find_names
 from pyomo_ctg.reading.problem import Problem, stages_of
@@ -152,12 +152,8 @@ def one_step_model(
 
 
 def at_step(origin: Origin, step: int) -> Origin:
-    """The same from another step. A cycle counts on through its laps."""
-    staged = origin.staged
-    if staged.repeat is None:
-        step = whole_number(step, "step", 0, staged.horizon - 1)
-    else:
-        step = whole_number(step, "step", 0) % staged.horizon
+    """The same from another step."""
+    step = step_within(origin.staged, step)
     if step and not has_every_step(origin):
         raise ModelError(
             f"The cost-to-go is for the first step alone, so it has none for step={step}. Learn "

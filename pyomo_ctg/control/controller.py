@@ -26,7 +26,7 @@ from pyomo_ctg.errors import (
 from pyomo_ctg.forks import delay_forks
 from pyomo_ctg.multistage.model import StagedModel
 from pyomo_ctg.multistage.readout import Readout
-from pyomo_ctg.multistage.steps import carried_on
+from pyomo_ctg.multistage.steps import carried_on, step_within
 from pyomo_ctg.multistage.tree import MAX_NODES, first_moves, spans_of
 from pyomo_ctg.reading.problem import Problem
 from pyomo_ctg.solvers.base import ParametricSolver
@@ -123,8 +123,8 @@ class Controller:
         is_cycle = problem.repeat is not None and problem.horizon > 1
         self._usual_step = _UNSAID if is_cycle else None
         self._is_structured = isinstance(solver, str) and solver == "tree"
-        is_stepwise = has_every_step(origin) and not self._is_structured
-        self._carried = carried_on(origin.staged, origin.step) if is_stepwise else {}
+        hands_on = has_every_step(origin) and not self._is_structured
+        self._carried = carried_on(origin.staged, origin.step) if hands_on else {}
 
         moves, count = first_moves(model, problem), len(problem.state_names)
         limits = np.array([move.bounds for move in moves], dtype=float).reshape(-1, 2).T
@@ -167,14 +167,10 @@ class Controller:
         origin, tail = self._origin, self._origin.tail
         kind = "full tree" if tail is None else f"{tail.steps}-step model"
         flags = self._tail is not None, self._outside is not None
-        is_stepwise = origin.staged.repeat is not None or (
-            tail is not None and tail.training.method == "recursive" and not self._is_edited
-        )
-        steps = (
-            origin.staged.horizon
-            if is_stepwise and has_every_step(origin) and not origin.step
-            else 1
-        )
+        is_recursive = tail is not None and tail.training.method == "recursive"
+        is_wanted = origin.staged.repeat is not None or (is_recursive and not self._is_edited)
+        is_stepwise = is_wanted and has_every_step(origin) and not origin.step
+        steps = origin.staged.horizon if is_stepwise else 1
         return Core(kind, self._solver, self._region, self._limits, self._staged, *flags, steps)
 
     def at(self, step: int | None) -> Controller:
@@ -192,24 +188,24 @@ class Controller:
             return self
         if type(step) is int and step in self._later:
             return self._later[step]
-        origin = at_step(self._origin, step)
-        if origin.step == self._origin.step:
+        if (step := step_within(self._origin.staged, step)) == self._origin.step:
             return self
+        if step not in self._later:
+            self._later[step] = self._of_step(at_step(self._origin, step))
+        return self._later[step]
+
+    def _of_step(self, origin: Origin) -> Controller:
         if self._is_edited:
             raise ModelError(
                 f"The model was changed after it was built, which step {origin.step} would not "
                 "see. Make the change in your own model, or build each step's model with step=k "
                 "and give it a Controller of its own."
             )
-        if origin.step not in self._later:
-            solver = getattr(self._solver, "given", "tree") if self._is_named else None
-            fallback, most = self._fallback, self._most_nodes
-            fallback = fallback.at(origin.step) if isinstance(fallback, Controller) else fallback
-            with delay_forks(), self._lock:
-                self._later[origin.step] = type(self)(
-                    built(origin, most), solver, fallback=fallback
-                )
-        return self._later[origin.step]
+        solver = getattr(self._solver, "given", "tree") if self._is_named else None
+        fallback = self._fallback
+        fallback = fallback.at(origin.step) if isinstance(fallback, Controller) else fallback
+        with delay_forks(), self._lock:
+            return type(self)(built(origin, self._most_nodes), solver, fallback=fallback)
 
     def _bind(self) -> None:
         self._step, self._given = self._solver.step, Arguments(self._staged)

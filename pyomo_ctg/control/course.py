@@ -75,10 +75,8 @@ class Course:
         here, there = self.steps(number)[1], self.steps(number + 1)[1]
         if there == 0 and self._plant.repeat is None:
             return result
-        outgoing, planned = (
-            self._from_step(self._plant, here).stages[0].outgoing,
-            _on_branch(plan.carried, branch),
-        )
+        outgoing = self._from_step(self._plant, here).stages[0].outgoing
+        planned = _on_branch(plan.carried, branch)
         self._carried |= handed_on(self._plant, there, result.values, outgoing) | planned
         if not (planned and there):
             return result

@@ -10,11 +10,8 @@ from pyomo_ctg.solvers.compiled.status import OUTSIDE_REGION
 from pyomo_ctg.types import Pair
 
 _STEPS = 40
-_LOST, _BLIND, _MANUAL = (
-    7,
-    15,
-    range(22, 26),
-)  # one reading is lost, then all, then the move is held
+_LOST, _BLIND = 7, 15  # the steps at which one reading is lost, and all are
+_MANUAL = range(22, 26)  # those in which the move is held
 _DISTURBANCE = 0.1  # of the range of each bias
 
 

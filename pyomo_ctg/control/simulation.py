@@ -6,6 +6,7 @@ import inspect
 import os
 import time
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -15,13 +16,14 @@ from pyomo_ctg.control.course import Course
 from pyomo_ctg.control.feed import Feed, Schedule
 from pyomo_ctg.control.feedback import Feedback
 from pyomo_ctg.control.named_data import as_vector
-from pyomo_ctg.control.outcomes import REPLAYED, Outcomes, Told, replayed_rows
+from pyomo_ctg.control.outcomes import REPLAYED, Outcome, Outcomes, Told, replayed_rows
 from pyomo_ctg.control.pairing import Pairing
-from pyomo_ctg.control.plant import Plant
+from pyomo_ctg.control.plant import Plant, Transition
+from pyomo_ctg.control.run_length import first_and_count
 from pyomo_ctg.control.sensing import Sensing
 from pyomo_ctg.control.step import Step
 from pyomo_ctg.control.stillness import warn_of_what_stands_still
-from pyomo_ctg.errors import MOST_POINTS, ModelError, listing, whole_number
+from pyomo_ctg.errors import ModelError, listing
 from pyomo_ctg.multistage.model import StagedModel
 from pyomo_ctg.reading.problem import Problem
 from pyomo_ctg.types import NamedValues
@@ -30,7 +32,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from pyomo.contrib.mpc import TimeSeriesData
 
-_USUAL_STEPS = 50
+_FIGURES = ["branch", "cost", "violation", "status", "in_region", "seconds"]
 
 
 def simulate(
@@ -82,9 +84,10 @@ def simulate(
         The step of the horizon at which the loop begins. It then follows the horizon.
     receding
         True keeps every row at the first step, as MPC does. False follows the horizon, so that a
-        batch runs to its end. By default a cycle is followed. So is a horizon for which the
-        recursive method has learned every step, if the run is as long as that horizon, or if it is
-        shorter and the model's data varies with time.
+        batch runs to its end. By default a cycle is followed. So is a horizon whose every step the
+        recursive method has learned, where receding would not do what the model says: if its data
+        varies with time and the run fits in it, or if the run is just as long and the end has a
+        limit or a cost that earlier steps lack. ``attrs["receding"]`` says which was done.
 
     Returns
     -------
@@ -107,7 +110,8 @@ def simulate(
     Warns
     -----
     ModelWarning
-        If the model has data that varies with time, which is not followed.
+        If the model has data that varies with time, which is not followed. Also if a run that is
+        just as long as a learned horizon recedes by default.
 
     Examples
     --------
@@ -115,8 +119,6 @@ def simulate(
     >>> bool(run["level"].max() <= 1 + 1e-6)
     True
     """
-    import pandas as pd
-
     own = getattr(controller, "problem", plant)
     problem = plant if isinstance(plant, Problem) else own
     if not isinstance(problem, Problem):
@@ -126,110 +128,117 @@ def simulate(
     if noise is not None and not is_loop:
         raise ModelError("A Controller sees the true state. For noise, pass Feedback(controller).")
     history = None if outcomes is None else replayed_rows(staged, outcomes)
-    first, count = _first_and_count(controller, own.staged, history, steps, step, receding)
+    first, count = first_and_count(controller, own.staged, history, steps, step, receding)
     pairing, sensing, settings = Pairing(own.staged, staged, by_outputs=is_loop), None, None
     if isinstance(controller, Feedback):
         sensing = Sensing(controller, staged, pairing, noise, seed)
         settings = controller.parameter_names
-    course, x = (
-        Course(own.staged, staged, first, is_replay=history is not None),
-        pairing.start(start),
+    course = Course(own.staged, staged, first, is_replay=history is not None)
+    run = _Run(
+        controller=controller,
+        own=own,
+        plant=staged,
+        function=plant if callable(plant) else None,
+        x=pairing.start(start),
+        pairing=pairing,
+        sensing=sensing,
+        course=course,
+        feed=Feed(own.staged, staged, pairing, parameters, count, settings, first_step=first),
+        outcomes=Outcomes(staged, history, count, seed),
     )
-    feed = Feed(own.staged, staged, pairing, parameters, count, settings, first_step=first)
-    drawn, shown = Outcomes(staged, history, count, seed), feed.columns()
-    told = [Told(one, staged, at) for one, at in zip((own.staged, staged), course.steps(0))]
     if count > 1 and not course.follows:
         warn_of_what_stands_still(staged.loop, "simulate")
-    moves: list[np.ndarray] = []
-    rows, limits, further, no_biases = [], [], [], np.zeros(len(staged.bias_names))
-    for k in range(count):
-        own_step, plant_step = course.steps(k)
-        model, outcome = course.plant(plant_step), drawn.at(k, plant_step, told[1].past)
-        listed = course.parameters(k, feed.at(k, moves))
-        p, plant_p = (np.append(ours, one.parameters(outcome)) for ours, one in zip(listed, told))
-        if sensing is None:
+    for number in range(count):
+        run.advance(number)
+    return run.table(by_limit=by_limit)
+
+
+def figures_of(run: pd.DataFrame) -> pd.DataFrame:
+    """The last columns of a run by their usual names, which a state may have taken."""
+    return run.iloc[:, -len(_FIGURES) :].set_axis(_FIGURES, axis=1)
+
+
+@dataclass
+class _Run:
+    """A closed loop under way. ``function`` takes the place of the plant's own dynamics."""
+
+    controller: Controller | Feedback | Callable[..., NamedValues]
+    own: Problem
+    plant: StagedModel
+    function: Callable[[np.ndarray, np.ndarray], NamedValues] | None
+    x: np.ndarray
+    pairing: Pairing
+    sensing: Sensing | None
+    course: Course
+    feed: Feed
+    outcomes: Outcomes
+
+    def __post_init__(self) -> None:
+        both = zip((self.own.staged, self.plant), self.course.steps(0))
+        self._told = [Told(problem, self.plant, step) for problem, step in both]
+        self._shown = self.feed.columns()
+        self._moves: list[np.ndarray] = []
+        self._rows: list[list] = []
+        self._further: list[dict[str, float]] = []
+        self._limits: list[dict[str, float]] = []
+
+    def advance(self, number: int) -> None:
+        course, x = self.course, self.x
+        own_step, plant_step = course.steps(number)
+        outcome = self.outcomes.at(number, plant_step, self._told[1].past)
+        listed = course.parameters(number, self.feed.at(number, self._moves))
+        p, plant_p = (np.append(a, b.parameters(outcome)) for a, b in zip(listed, self._told))
+        if self.sensing is None:
             at = own_step if course.follows else None
-            plan, seconds = _decide(controller, own, x[pairing.measured], p, at)
+            plan, seconds = _decide(self.controller, self.own, x[self.pairing.measured], p, at)
         else:
-            plan, seconds = sensing.decide(x, p, plant_p)
-        u, delays = plan.u[pairing.applied], model.delays
-        corrections = [feed.plant_memory.correction(delay, plant_p) for delay in delays]
-        arguments = np.concatenate(
-            [x, plant_p, no_biases, corrections, outcome.row[: len(model.told)]]
-        )
-        if callable(plant):
-            reached = as_vector(plant(x.copy(), u.copy()), staged.state_names, "plant's state")
-            result = model.account(arguments, u, outcome.branch, reached)
-        else:
-            planned = _planned(model, staged, pairing, plan, outcome.branch)
-            result = model.advance(arguments, u, outcome.branch, planned)
+            plan, seconds = self.sensing.decide(x, p, plant_p)
+        result = self._transition(course.plant(plant_step), plan, plant_p, outcome)
         if course.follows:
-            result = course.record(k, result, plan, outcome.branch)
+            result = course.record(number, result, plan, outcome.branch)
         else:
-            feed.record(result.values)
-        for one in told:
-            one.record(outcome)
-        data = np.append(listed[0][: len(own.staged.listed_names)], listed[1])[list(shown.values())]
+            self.feed.record(result.values)
+        for told in self._told:
+            told.record(outcome)
+        self._moves.append(plan.u)
+        self.x = result.state
+
+        data = np.append(listed[0][: len(self.own.staged.listed_names)], listed[1])
         found = outcome.branch, result.cost, result.violation, plan.status, plan.in_region, seconds
-        rows.append([*x, *data, *u, *found])
-        limits.append({f"{name} violation": amount for name, amount in result.broken.items()})
-        further.append(
-            dict(zip(staged.uncertain_names, outcome.values))
-            if history is not None or staged.disturbance.series
-            else {}
-        )
-        further[-1] |= {"step": own_step} if course.follows else {}
-        moves.append(plan.u)
-        x = result.state
+        u = plan.u[self.pairing.applied]
+        self._rows.append([*x, *data[list(self._shown.values())], *u, *found])
+        self._limits.append({f"{name} violation": by for name, by in result.broken.items()})
+        self._further.append({})
+        if outcome.branch == REPLAYED or self.plant.disturbance.series:
+            self._further[-1] |= zip(self.plant.uncertain_names, outcome.values)
+        if course.follows:
+            self._further[-1]["step"] = own_step
 
-    names = [*problem.state_names, *shown, *problem.input_names]
-    # A state may well be called "cost"; the user's name wins.
-    figures = ("branch", "cost", "violation", "status", "in_region", "seconds")
-    columns = names + [f"{name}_" if name in names else name for name in figures]
-    table = pd.DataFrame(rows, pd.Index(feed.times, name="time", tupleize_cols=False), columns)
-    for added in (further, sensing.rows if sensing else [], limits if by_limit else []):
-        for name, column in pd.DataFrame(added).items():
-            table.insert(table.shape[1] - len(figures), name, column.to_numpy(), True)
-    table.attrs["final_state"] = x.tolist()
-    return table
+    def _transition(self, model: Plant, plan: Step, p: np.ndarray, outcome: Outcome) -> Transition:
+        u, biases = plan.u[self.pairing.applied], np.zeros(len(self.plant.bias_names))
+        corrections = [self.feed.plant_memory.correction(delay, p) for delay in model.delays]
+        arguments = np.concatenate([self.x, p, biases, corrections, outcome.row[: len(model.told)]])
+        if self.function is None:
+            planned = _planned(model, self.plant, self.pairing, plan, outcome.branch)
+            return model.advance(arguments, u, outcome.branch, planned)
+        given = self.function(self.x.copy(), u.copy())
+        reached = as_vector(given, self.plant.state_names, "plant's state")
+        return model.account(arguments, u, outcome.branch, reached)
 
+    def table(self, *, by_limit: bool) -> pd.DataFrame:
+        import pandas as pd
 
-def _first_and_count(
-    controller: object,
-    problem: StagedModel,
-    history: np.ndarray | None,
-    steps: int | None,
-    step: int | None,
-    receding: bool | None,
-) -> tuple[int | None, int]:
-    """The step at which the loop begins, or None if its horizon recedes; and its length."""
-    horizon, is_cycle = problem.horizon, problem.repeat is not None
-    first = (
-        0 if step is None else whole_number(step, "step", 0, np.inf if is_cycle else horizon - 1)
-    )
-    if steps is None and history is not None:
-        steps = len(history)
-    if receding is None and step is None and not is_cycle:
-        is_learned = isinstance(controller, Controller) and controller.core.steps > 1
-        is_batch = steps == horizon or (bool(problem.loop.varying) and (steps or np.inf) < horizon)
-        receding = not (is_learned and is_batch)
-    if receding and step:
-        raise ModelError("A receding horizon is always at its first step. Leave out step=.")
-    if not receding and isinstance(controller, Feedback) and horizon > 1:
-        raise ModelError("A Feedback knows only the first step. Leave out step= and receding=.")
-    is_bounded = not (receding or is_cycle)
-    usual = horizon - first if is_bounded else _USUAL_STEPS
-    count = whole_number(usual if steps is None else steps, "steps", 1, MOST_POINTS)
-    if is_bounded and count > usual:
-        raise ModelError(
-            f"The horizon ends after {usual} steps, not {count}. Take fewer, pass receding=True, "
-            "or give Problem a repeat."
-        )
-    if history is not None and count > len(history):
-        raise ModelError(
-            f"There are {len(history)} rows of outcomes for {count} steps. Leave out steps."
-        )
-    return None if receding else first, count
+        names = [*self.plant.state_names, *self._shown, *self.plant.input_names]
+        # A state may well be called "cost"; the user's name wins.
+        columns = names + [f"{name}_" if name in names else name for name in _FIGURES]
+        times = pd.Index(self.feed.times, name="time", tupleize_cols=False)
+        table = pd.DataFrame(self._rows, times, columns)
+        sensed = self.sensing.rows if self.sensing else []
+        for added in (self._further, sensed, self._limits if by_limit else []):
+            for name, column in pd.DataFrame(added).items():
+                table.insert(table.shape[1] - len(_FIGURES), name, column.to_numpy(), True)
+        table.attrs |= {"final_state": self.x.tolist(), "receding": not self.course.follows}
+        return table
 
 
 def _decide(
@@ -247,15 +256,8 @@ def _decide(
     is_asked = step is not None and "step" in inspect.signature(controller).parameters
     began = time.perf_counter()
     move = controller(*given, step=step) if is_asked else controller(*given)
-    plan = Step(
-        as_vector(move, problem.input_names, "move"),
-        np.nan,
-        np.nan,
-        "given",
-        True,
-        np.zeros((0, 0)),
-    )
-    return plan, time.perf_counter() - began
+    seconds, move = time.perf_counter() - began, as_vector(move, problem.input_names, "move")
+    return Step(move, np.nan, np.nan, "given", True, np.zeros((0, 0))), seconds
 
 
 def _planned(

@@ -16,7 +16,7 @@ from pyomo_ctg.blocks.models import one_step_model, tree_model
 from pyomo_ctg.control.controller import Controller
 from pyomo_ctg.control.feed import Schedule
 from pyomo_ctg.control.feedback import Feedback
-from pyomo_ctg.control.simulation import simulate
+from pyomo_ctg.control.simulation import figures_of, simulate
 from pyomo_ctg.cost_to_go import CostToGo
 from pyomo_ctg.errors import MOST_POINTS, ModelError, SolveError, whole_number
 from pyomo_ctg.evaluation.baselines import quadratic_alone
@@ -243,9 +243,8 @@ def compare(
         controllers = _on_the_tree(problem) | controllers
         trials[FULL], is_feasible = solve_exactly(controllers[FULL], starts)
         if not problem.staged.risk.is_neutral:  # the tree's own violation is only an upper bound
-            is_feasible = solve_exactly(controllers[SHORT], starts)[1] & np.isfinite(
-                trials[FULL].moves
-            ).all(axis=1)
+            is_feasible = solve_exactly(controllers[SHORT], starts)[1]
+            is_feasible &= np.isfinite(trials[FULL].moves).all(axis=1)
         if STRUCTURED in controllers:
             trials[STRUCTURED] = try_controller(controllers[STRUCTURED], starts)
         exact = trials[FULL].moves
@@ -276,12 +275,10 @@ def compare(
     ]
     rows = {}
     for name, key in keys.items():
-        loops = [run[key] for run in runs if key in run]
+        loops = [figures_of(run[key]) for run in runs if key in run]
         is_whole = len(loops) == sum(next(iter(controllers)) in run for run in runs) > 0
-        # By position, since a state may have taken the name of a figure.
-        costs, violations = (
-            np.concatenate([[], *(loop.iloc[:, i] for loop in loops)]) for i in (-5, -4)
-        )
+        costs = np.concatenate([[], *(loop["cost"] for loop in loops)])
+        violations = np.concatenate([[], *(loop["violation"] for loop in loops)])
         rows[name] = {
             "mean_error": errors[name].mean() if name in errors else np.nan,
             "max_error": errors[name].max() if name in errors else np.nan,

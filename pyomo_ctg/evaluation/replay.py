@@ -11,12 +11,12 @@ from scipy import stats
 
 from pyomo_ctg.control.controller import Controller
 from pyomo_ctg.control.feedback import Feedback
+from pyomo_ctg.control.simulation import figures_of
 from pyomo_ctg.errors import SolveError
 from pyomo_ctg.reading.problem import Problem
 
 _BATCHES = 20  # long enough to be nearly independent, and enough for a spread
 _QUANTILE = 0.975
-_COST, _VIOLATION = -5, -4  # columns of a run, by position: a state may have taken the name
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ class Replay:
                 runs[name] = run(controller, **options)
             except SolveError:
                 continue
-            options = {"receding": "step" not in runs[name].columns[len(problem.state_names) :]}
+            options = {"receding": runs[name].attrs["receding"]}  # its rival runs alike
         steps = max(map(len, runs.values()), default=0)
         lap = staged.horizon if staged.repeat is not None and steps >= 2 * staged.horizon else 1
         count = min(_BATCHES, steps // lap)
@@ -72,9 +72,8 @@ class Replay:
             costs, is_broken = _figures(own, staged.tolerance())
             figures = {"cost": _interval(costs, batches), "broken": _share(is_broken, batches)}
             if (rival := runs.get(list(controllers)[-1])) is not None:
-                figures["saving"] = _interval(
-                    staged.sense * (rival.iloc[:, _COST].to_numpy() - costs), batches
-                )
+                savings = staged.sense * (figures_of(rival)["cost"].to_numpy() - costs)
+                figures["saving"] = _interval(savings, batches)
             for key, values in figures.items():
                 rows[name] |= zip((key, f"{key}_low", f"{key}_high"), values)
         columns = [
@@ -134,7 +133,8 @@ class Replay:
 
 
 def _figures(run: pd.DataFrame, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
-    return run.iloc[:, _COST].to_numpy(), run.iloc[:, _VIOLATION].to_numpy() > tolerance
+    figures = figures_of(run)
+    return figures["cost"].to_numpy(), figures["violation"].to_numpy() > tolerance
 
 
 def _interval(values: np.ndarray, batches: np.ndarray) -> tuple[float, float, float]:

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 from pyomo.core.util import quicksum
 
-from pyomo_ctg.errors import ModelError
+from pyomo_ctg.errors import ModelError, whole_number
 from pyomo_ctg.multistage.editing import (
     definition,
     discounted,
@@ -22,6 +22,12 @@ from pyomo_ctg.multistage.model import StagedModel
 from pyomo_ctg.multistage.regions import Box
 from pyomo_ctg.multistage.stage import Branches, Implied, Role, Stage, Symbol
 from pyomo_ctg.types import Expression
+
+
+def step_within(problem: StagedModel, step: object) -> int:
+    """The step of the horizon that a user means. A cycle counts on through its laps."""
+    last = problem.horizon - 1 if problem.repeat is None else np.inf
+    return whole_number(step, "step", 0, last) % problem.horizon
 
 
 def from_step(problem: StagedModel, step: int) -> StagedModel:
@@ -87,6 +93,24 @@ def state_costs(problem: StagedModel, stage: Stage) -> dict[int, list[Symbol]]:
         if own and states.issuperset(own):
             found[number] = own
     return found
+
+
+def is_batch(problem: StagedModel) -> bool:
+    """Whether the end asks for more than earlier steps: a limit, or a cost on another series.
+
+    A budget for the whole horizon is such a limit. A terminal weight on the usual cost is not.
+    """
+
+    def demands(stage: Stage) -> set[tuple]:
+        stage = stage.as_written
+        limits = {
+            (frozenset(s.series for s in row.unknowns), row.lower, row.upper) for row in stage.rows
+        }
+        bounds = {(s.series, s.lower, s.upper) for s in stage.variables if s.time is not None}
+        return limits | bounds | {(s.series,) for s in problem.table.inside(stage.cost)}
+
+    *earlier, last, end = problem.stages
+    return bool((demands(last) | demands(end)).difference(*map(demands, earlier)))
 
 
 def _with_implied(problem: StagedModel, stage: Stage) -> Stage:

@@ -128,6 +128,35 @@ def test_a_batch_runs_to_its_end_and_keeps_its_budget():
         ctg.simulate(controller, steps=6, receding=False)
 
 
+ENDS = {
+    "a limit": lambda m: m.add_component("end", pyo.Constraint(expr=m.x[3] >= 0.8)),
+    "a bound": lambda m: m.x[3].setlb(0.8),
+    "a fixed value": lambda m: m.x[3].fix(0.8),
+    "a cost": lambda m: m.cost.set_value(sum(u**2 for u in m.u.values()) + (m.x[3] - 0.8) ** 2),
+}
+
+
+@pytest.mark.parametrize("end", ENDS)
+def test_an_end_with_a_demand_of_its_own_is_run_to(end):
+    ENDS[end](m := integrator(3))
+    problem = read(m, region=(0.5, 1.5))
+    run = ctg.simulate(short(problem, recursion(problem, budget=300)), steps=3)
+    assert not run.attrs["receding"]
+    # Without a limit, three equal moves and the miss share the distance of 0.2.
+    assert run.attrs["final_state"] == pytest.approx([0.85 if end == "a cost" else 0.8], abs=1e-3)
+
+
+def test_a_regulator_recedes_even_for_just_its_horizon_and_says_so():
+    m = integrator(3)
+    m.cost.expr += 5 * m.x[3] ** 2
+    problem = read(m, region=(-1, 1))
+    controller = short(problem, recursion(problem, budget=300))
+    with pytest.warns(ctg.ModelWarning, match="receding=False"):
+        run = ctg.simulate(controller, steps=3)
+    assert run.attrs["receding"]
+    assert run["u"].tolist() == pytest.approx([controller([x])[0] for x in run["x"]])
+
+
 def test_a_price_that_is_seen_first_has_an_lp_for_each_outcome():
     m = depots.depot(4)
     m.price = pyo.Param(initialize=2.0, mutable=True)
