@@ -90,6 +90,7 @@ _COMPARISON = (
     "quadratic_error",
     "quadratic_median_error",
     "worst_error",
+    "nominal_cost_lost",
 )
 
 

@@ -42,6 +42,8 @@ def advise(contents: Contents, *, lacks_network: bool) -> None:
 def _is_nominal_better(check: Validation) -> bool:
     if check.mean_error is None or check.nominal_error is None:
         return False
-    if check.cost_lost is not None and abs(check.cost_lost) < _TIE:
+    # Among an LP's ties, the closer move can be the costlier one.
+    lost, theirs = check.cost_lost, check.nominal_cost_lost or 0.0
+    if lost is not None and (abs(lost) < _TIE or theirs > max(_CLEARLY * lost, _TIE)):
         return False
     return check.mean_error > max(_CLEARLY * check.nominal_error, GOOD_ENOUGH)

@@ -93,6 +93,8 @@ class Validation:
     cost_lost
         By what fraction the full tree's cost rises when its first move is ours, over up to 40 of
         the feasible states. It is negative if our move leads to a better local optimum.
+    nominal_cost_lost
+        The same for the move of nominal MPC. It is found only if that is closer than ours.
     nominal_error, nominal_median_error
         The mean and the median error of nominal MPC, at the same feasible states.
     quadratic_error, quadratic_median_error
@@ -122,6 +124,7 @@ class Validation:
     worst_error: float | None = None
     worst_state: tuple[float, ...] | None = None
     closed_loop: ClosedLoops | None = None
+    nominal_cost_lost: float | None = None
 
     @property
     def covered_share(self) -> float | None:

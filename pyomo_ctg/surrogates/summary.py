@@ -70,6 +70,8 @@ def _validation(check: Validation) -> dict[str, str]:
         lines["quadratic alone"] = _errors(check.quadratic_error, check.quadratic_median_error)
     if check.cost_lost is not None:
         lines["cost lost"] = f"{check.cost_lost:.3%} by taking our move"
+        if check.nominal_cost_lost is not None:
+            lines["cost lost"] += f", {check.nominal_cost_lost:.3%} by that of nominal MPC"
     if check.infeasible_mean_error is not None:
         lines["if infeasible"] = (
             f"mean {check.infeasible_mean_error:.3%}, {check.wrongly_admitted} wrongly admitted"

@@ -69,6 +69,41 @@ def test_an_lp_is_followed_in_any_units():
         assert controller([level], forecasts) == pytest.approx([exact], abs=0.005)
 
 
+@pytest.mark.parametrize("price", [1e2, 1e4])
+def test_a_costly_slack_that_is_not_needed_changes_no_move(price):
+    m = store(curvature=0)
+    m.rush = pyo.Var(m.k, within=pyo.NonNegativeReals)
+    for k in m.k:
+        m.balance[k] = m.level[k + 1] == 0.98 * m.level[k] + m.buy[k] + m.rush[k] - m.demand[k]
+    m.cost.expr += price * sum(m.rush.values())
+    problem = read_store(m, ["price", "demand"], penalty=None)
+    controller = short(problem, learn(problem, "auto", budget=20))
+    for level, forecasts in draws(15, ["price", "demand"]):
+        step = controller.solve([level], forecasts)
+        assert step.cause is None
+        assert step.u == pytest.approx([direct_move(m, level, forecasts)], abs=0.005)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::pyomo_ctg.ModelWarning")
+def test_an_lp_with_ties_is_judged_by_its_cost(tmp_path):
+    m = store(curvature=0)
+    m.spill = pyo.Var(m.k, within=pyo.NonNegativeReals)
+    for k in m.k:
+        change = m.buy[k] - m.spill[k] - m.demand[k] - m.error
+        m.balance[k] = m.level[k + 1] == m.level[k] + change
+    forecasts = [ctg.Forecast(m.price, 0.1, 0.6), ctg.Forecast(m.demand, -2, 1.2)]
+    options = {"robust_horizon": 2, "penalty": 10, "parameters": forecasts}
+    error = ctg.Uncertainty([m.error], [-0.2, 0.2])
+    problem = ctg.Problem(m, m.t, [m.level], [m.buy, m.spill], error, **options)
+    learn(problem, "auto", budget=400, validation=40).save(tmp_path / "store.ctg")
+    learned = ctg.load(tmp_path / "store.ctg")
+    record = learned.validation
+    assert record.nominal_error < record.mean_error
+    assert record.cost_lost < record.nominal_cost_lost / 5
+    assert "by that of nominal MPC" in repr(learned)
+
+
 def test_a_tree_is_followed_more_closely_than_nominal_mpc_does():
     m = store()
     problem = read_store(

@@ -9,6 +9,7 @@ from pyomo_ctg.learning.fit.tangents import feasibility_cuts
 from pyomo_ctg.learning.prior import TailPrior
 from pyomo_ctg.surrogates.cuts import Cuts
 from pyomo_ctg.surrogates.record import Samples
+from pyomo_ctg.tolerances import SAME_VALUE
 
 _ENOUGH_FEASIBLE = 0.2  # share of the samples; with fewer, the others are needed too
 INFEASIBLE_WEIGHT = 0.1  # there the penalty decides the move, and the value alone is not convex
@@ -23,6 +24,8 @@ def value_part(prior: TailPrior, solved: Samples) -> tuple[np.ndarray, np.ndarra
     gradients -= prior.penalty * solved.violation_gradients
     is_inside = prior.in_lqr_region(solved)
     values[is_inside], gradients[is_inside] = prior.floor or 0.0, 0.0
+    # Where an LP's cost is flat at most samples, rounding would pass for the usual gradient.
+    gradients[np.abs(gradients) < SAME_VALUE * np.abs(solved.gradients).max(axis=0, initial=0)] = 0
     return values, gradients
 
 

@@ -231,20 +231,23 @@ class Validator:
     ) -> Validation:
         """With the errors of the two controllers that need no learning, and the cost of ours."""
         problem, starts = self.lookahead.problem, reference.starts
-        nominal = reference.typical_errors(self._solve(problem.nominal(), "nominal ", starts))
+        rival = self._solve(problem.nominal(), "nominal ", starts)
+        nominal = reference.typical_errors(rival)
+        is_closer = nominal[0] is not None and nominal[0] < (record.mean_error or 0.0)
         alone = self._plans(Approximation.quadratic_alone(learned.quadratic), reference)
         quadratic = reference.typical_errors(alone)
         return dataclasses.replace(
             record,
             cost_lost=self._cost_lost(plans, reference),
+            nominal_cost_lost=self._cost_lost(rival, reference) if is_closer else None,
             nominal_error=nominal[0],
             nominal_median_error=nominal[1],
             quadratic_error=quadratic[0],
             quadratic_median_error=quadratic[1],
         )
 
-    def _cost_lost(self, plans: Plans, reference: Reference) -> float | None:
-        """Over states at which the tree can go on from our move. The others count as failures."""
+    def _cost_lost(self, plans: Plans | Answers, reference: Reference) -> float | None:
+        """Over states at which the tree can go on from that move. The others count as failures."""
         chosen = np.flatnonzero(reference.is_feasible & np.isfinite(plans.costs))
         chosen = chosen[: self.affordable(_COSTED)]
         if not (len(chosen) and plans.moves.shape[1]):

@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pyomo.environ as pyo
 import pytest
@@ -7,8 +9,10 @@ from scipy import linalg
 from stores import read_store, store
 
 import pyomo_ctg as ctg
-from pyomo_ctg.learning.fit.qp import inner, pruning, start, training
+from pyomo_ctg.learning.fit.qp import fitter, inner, pruning, start, training
+from pyomo_ctg.learning.fit.targets import sample_weights, value_part
 from pyomo_ctg.surrogates.qp import QP
+from pyomo_ctg.surrogates.record import Samples
 
 
 def errors(problem, controller, count=40):
@@ -170,3 +174,16 @@ def test_a_draft_that_is_close_enough_is_still_pruned(monkeypatch):
     assert (draft.labels, last.labels, learned.training.stopped_by) == (1000, 1000, "tolerance")
     drafted = learn(ctg.cases.masses(8, robust_horizon=2), "qp", budget=900, tolerance=0.05)
     assert learned.contents.approximation.value.work < drafted.contents.approximation.value.work
+
+
+def test_rounding_where_the_cost_is_flat_is_not_the_usual_gradient():
+    points, gradients = np.linspace(-1, 1, 10)[:, None], np.r_[np.full(7, 1e-16), 2, 2, 2][:, None]
+    solved = Samples(points, np.zeros(10), gradients, np.zeros(10), 0 * gradients)
+    assert fitter._Units.of(solved, 1).cost == pytest.approx(2 * points.std())
+    prior = SimpleNamespace(
+        remainders=lambda own: (own.costs.copy(), own.gradients.copy()),
+        in_lqr_region=lambda own: np.zeros(len(own), bool),
+        penalty=0.0,
+        floor=None,
+    )
+    assert sample_weights(solved, value_part(prior, solved)[1]).tolist() == [1] * 10

@@ -212,7 +212,7 @@ class _Units:
             varies & (np.arange(len(varies)) < decided),
         )
         norms = np.linalg.norm(solved.gradients * spread * is_decided, axis=1)
-        cost = float(np.median(norms[norms > 0])) if norms.any() else 1.0
+        cost = float(np.median(norms[norms > SAME_VALUE * norms.max()])) if norms.any() else 1.0
         return cls(np.where(varies, points.mean(axis=0), points[0]), spread, is_decided, cost)
 
     def scaled(self, qp: QP) -> QP:

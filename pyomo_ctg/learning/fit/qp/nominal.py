@@ -57,13 +57,20 @@ def nominal_tail(problem: StagedModel, cut: int, points: np.ndarray) -> NominalT
     cost = scaled.cost_unit * (variables.T @ (program.hessian @ variables) + affine + affine.T)
 
     curvatures, directions = np.linalg.eigh(cost[:count, :count])
-    slope = scaled.cost_unit * _typical_slope(
-        program, (points - scaled.centre[own]) / scaled.units[own]
-    )
+    prices = scaled.cost_unit * _prices(program, (points - scaled.centre[own]) / scaled.units[own])
+    slope = _typical(prices)
     is_flat = curvatures < SAME_VALUE * max(curvatures.max(initial=0), slope, TINY)
     curvatures = np.where(
         is_flat, _LEAST_CURVATURE * (slope or curvatures.max(initial=0) or 1.0), curvatures
     )
+    if is_flat.any():
+        # Curvature in step with each price keeps the free optimum near, and so the rows soft
+        # enough to compute with. A costly slack would otherwise put it millions of ranges away.
+        shares = (variables / program.spread[:, None])[: program.unknowns]
+        dearer = np.maximum(prices - slope, 0) * (program.hessian.diagonal()[: len(prices)] == 0)
+        cost[:count, :count] = directions * curvatures @ directions.T
+        cost += _LEAST_CURVATURE * shares.T * dearer @ shares
+        curvatures, directions = np.linalg.eigh(cost[:count, :count])
     # The symmetric root keeps each entry of z near one decision, so a sparse plant stays sparse.
     whiten = directions / np.sqrt(curvatures) @ directions.T
     limits, drift = Inequalities.of(program).matrix, whiten.T @ cost[:count, count:]
@@ -81,17 +88,18 @@ def nominal_tail(problem: StagedModel, cut: int, points: np.ndarray) -> NominalT
     )
 
 
-def _typical_slope(program: Program, points: np.ndarray) -> float:
-    """What moving a variable across its range changes in the cost, or zero if nothing does."""
+def _prices(program: Program, points: np.ndarray) -> np.ndarray:
+    """What moving each variable across its range changes in the cost."""
     own, arguments = slice(program.unknowns), slice(program.unknowns, None)
     slopes = program.hessian[own, arguments] @ points.T + program.linear[own, None]
-    changes = np.abs(slopes).mean(axis=1) * program.spread[own]
-    # A low one, since the price of a user's own slack says nothing of the costs that decide.
-    return (
-        float(np.quantile(changes[changes > SAME_VALUE * changes.max()], 0.25))
-        if changes.any()
-        else 0.0
-    )
+    return np.abs(slopes).mean(axis=1) * program.spread[own]
+
+
+def _typical(prices: np.ndarray) -> float:
+    """A low one, since the price of a user's own slack says nothing of the costs that decide."""
+    if not prices.any():
+        return 0.0
+    return float(np.quantile(prices[prices > SAME_VALUE * prices.max()], 0.25))
 
 
 def _program(problem: StagedModel, cut: int, points: np.ndarray) -> Program:
