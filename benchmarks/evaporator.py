@@ -37,11 +37,9 @@ def evaporator(horizon=10):
     slopes = np.zeros((7, 7))
     slopes[:2] = optimize.approx_fprime(STEADY, derivatives, 1e-6)
     motion, m = linalg.expm(MINUTES * slopes), pyo.ConcreteModel()
-    m.t, m.steps, m.pair = (
-        pyo.RangeSet(0, horizon),
-        pyo.RangeSet(0, horizon - 1),
-        pyo.RangeSet(0, 1),
-    )
+    m.t = pyo.RangeSet(0, horizon)
+    m.steps = pyo.RangeSet(0, horizon - 1)
+    m.pair = pyo.RangeSet(0, 1)
     m.x, m.u = pyo.Var(m.pair, m.t), pyo.Var(m.pair, m.steps, bounds=(-100, 100))
     m.feed = pyo.Param(range(3), m.steps, initialize=0.0, mutable=True)
 

@@ -24,11 +24,9 @@ def compiled(program, moves=0, *, has_law=False):
 def random_program(features, seed):
     rng = np.random.default_rng(seed)
     m, count = pyo.ConcreteModel(), int(rng.integers(1, 5))
-    m.z, m.x, m.rows = (
-        pyo.Var(range(count), bounds=(-2, 2)),
-        pyo.Var(range(2)),
-        pyo.ConstraintList(),
-    )
+    m.z = pyo.Var(range(count), bounds=(-2, 2))
+    m.x = pyo.Var(range(2))
+    m.rows = pyo.ConstraintList()
     m.x.fix(0.0)
     m.extra, m.slack = pyo.VarList(), pyo.VarList(bounds=(0, None))
 

@@ -166,12 +166,10 @@ class Writer:
         return inputs
 
     def declare_noise(self):
-        m, plant, style, names = (
-            self.m,
-            self.plant,
-            self.style["noise"],
-            ["a", "b", "gain", "demand"],
-        )
+        m = self.m
+        plant = self.plant
+        style = self.style["noise"]
+        names = ["a", "b", "gain", "demand"]
         names = names[: len(plant.A)] + names[2:]
         sets = [names] if style == "untimed" else [names, self.steps]
         nominal = dict(zip(names, plant.nominal.tolist()))

@@ -21,10 +21,8 @@ def store(first=0, curvature=0.05):
         m.level[0].fix(2.0)
     m.balance, m.full, cost = pyo.Constraint(m.k), pyo.Constraint(m.k), 0
     for k in m.k:
-        before, after = (
-            m.opening if k - first < first else m.level[k - first],
-            m.level[k + 1 - first],
-        )
+        before = m.opening if k - first < first else m.level[k - first]
+        after = m.level[k + 1 - first]
         m.balance[k] = after == 0.98 * before + m.buy[k] - m.demand[k] - m.error
         m.full[k] = after <= m.top[k]
         cost += m.price[k] * m.buy[k]

@@ -71,11 +71,9 @@ def test_weights_and_boxes_go_by_name(kind):
     assert cost_under(OUTCOMES, kind({"wet": 0.1, "dry": 0.9})) == expected
     with pytest.raises(ctg.ModelError, match="'damp'"):
         cost_under(OUTCOMES, kind({"damp": 0.1, "dry": 0.9}))
-    lower, upper, box = (
-        kind({"heat": 2, "feed": 0}),
-        kind({"feed": 1, "heat": 3}),
-        ctg.Uncertainty.box,
-    )
+    lower = kind({"heat": 2, "feed": 0})
+    upper = kind({"feed": 1, "heat": 3})
+    box = ctg.Uncertainty.box
     assert cost_under(lower, upper, make=box) == pytest.approx(cost_under([0, 2], [1, 3], make=box))
 
 

@@ -53,10 +53,8 @@ class Filter:
             if (slot := problem.loop.history.get(symbol)) and slot[0] in problem.input_names
         ]
         functions, weights = [dynamics.motion, dynamics.sensing], dynamics.weights
-        outcomes, wander = (
-            np.vstack([dynamics.outcomes, weights @ dynamics.outcomes]),
-            tuning.wander,
-        )
+        outcomes = np.vstack([dynamics.outcomes, weights @ dynamics.outcomes])
+        wander = tuning.wander
         point = dynamics.at_mean(dynamics.point)
         steady = Steady(np.zeros(0), np.zeros((0, size)), np.zeros(0))
         if dynamics.is_linear:  # the mean of the branches is one matrix, and their spread is fixed

@@ -96,11 +96,9 @@ def ordinary_network(
         raise ModelError("This cost-to-go holds no samples to fit. Pass one from learn.")
     points = samples.points
     values = samples.costs - cost_to_go.quadratic(points) - cost_to_go.penalty * samples.violations
-    corner, widths, height = (
-        points.min(axis=0),
-        np.ptp(points, axis=0),
-        float(np.ptp(values)) or 1.0,
-    )
+    corner = points.min(axis=0)
+    widths = np.ptp(points, axis=0)
+    height = float(np.ptp(values)) or 1.0
     widths[widths == 0] = 1.0
     scaled, size = (points - corner) / widths, points.shape[1]
     data = Data(

@@ -269,10 +269,8 @@ def plot_benchmark(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     ax = _axes(ax)
     groups = table.dropna(subset="median_seconds").groupby(["model", "solver"], sort=False)
     for row, ((model, _), own) in enumerate(groups):
-        median, colour = (
-            own["median_seconds"].iloc[0],
-            _STYLES[FULL if model == FULL else SHORT]["color"],
-        )
+        median = own["median_seconds"].iloc[0]
+        colour = _STYLES[FULL if model == FULL else SHORT]["color"]
         _time_bar(ax, row, median, median, own["worst_seconds"].max(), colour)
     return _time_axes(
         ax, [": ".join(key) for key, _ in groups], "seconds per step: median to worst"

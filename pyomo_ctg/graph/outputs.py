@@ -21,10 +21,8 @@ class Outputs(NamedTuple):
 
 def violation(tree: Tree) -> Outputs:
     """The expected sum of the slacks."""
-    chances, row = (
-        EXPECTATION.over_tree(tree.parents, tree.probabilities).shares,
-        np.zeros(tree.size),
-    )
+    chances = EXPECTATION.over_tree(tree.parents, tree.probabilities).shares
+    row = np.zeros(tree.size)
     for copies in tree.copies:
         row[copies.columns[:, : copies.piece.slacks]] = chances[copies.nodes, None]
     return Outputs(sparse.csr_matrix(row), np.zeros(1))

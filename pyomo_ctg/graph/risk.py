@@ -29,12 +29,10 @@ class NodeCosts:
     def of(cls, tree: Tree) -> NodeCosts:
         """Over the tree's variables."""
         count, size = len(tree.parents), tree.size
-        linear, constants, factors, owners = (
-            sparse.csr_matrix((count, size)),
-            np.zeros(count),
-            [],
-            [],
-        )
+        linear = sparse.csr_matrix((count, size))
+        constants = np.zeros(count)
+        factors = []
+        owners = []
         for copies in tree.copies:
             own, to_nodes = copies.piece.matrices, sparse.eye(count, format="csc")[:, copies.nodes]
             if not is_semidefinite(hessian := own.hessian.toarray()):

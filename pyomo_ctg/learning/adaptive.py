@@ -126,10 +126,8 @@ class AdaptiveSampler:
         lookahead = self.rollouts.lookahead
         starts = self.rollouts.trial_starts(solver, 1 + self.effort.trials * labels // self._leaves)
         plans, disagreement = lookahead.plan(solver, starts), np.zeros(len(starts))
-        ranges, sizes = (
-            move_ranges(lookahead.problem, plans.moves),
-            np.nan_to_num(np.abs(plans.costs)),
-        )
+        ranges = move_ranges(lookahead.problem, plans.moves)
+        sizes = np.nan_to_num(np.abs(plans.costs))
         sizes = sizes + _SMALL_COST * np.median(sizes) + NEGLIGIBLE * lookahead.problem.units.cost
         for fit in others:
             other = lookahead.plan_with(fit, starts)

@@ -87,10 +87,8 @@ def _backward(
     """
     stages, following = frame.problem.stages, _Value.free(np.zeros((1, 1)))
     for number in range(frame.problem.horizon, first - 1, -1):
-        graph, onward = (
-            frame.step(number),
-            stages[number + 1].incoming if number + 1 < len(stages) else [],
-        )
+        graph = frame.step(number)
+        onward = stages[number + 1].incoming if number + 1 < len(stages) else []
         following = _step_back(frame, graph, onward, following)
         following, end = end or following, None
         value = _through(frame, graph.entry, stages[number].incoming, _Value.free(following.cost))

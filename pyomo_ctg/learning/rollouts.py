@@ -51,10 +51,8 @@ class Rollouts:
         if not len(successors):
             crossing = problem.stages[self.lookahead.stop].arguments
             successors = np.array([[symbol.value or 0.0 for symbol in crossing]])
-        points, states = (
-            successors[self.rng.integers(len(successors), size=count)],
-            len(problem.state_names),
-        )
+        points = successors[self.rng.integers(len(successors), size=count)]
+        states = len(problem.state_names)
         points[:, :states] = self.draw(count)[:, :states]
         return points
 

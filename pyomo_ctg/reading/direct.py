@@ -45,10 +45,8 @@ class DirectModel:
         self._given = {s: plan[s] for s in staged.stages[0].incoming if s.is_data}
         self._given_in: dict[str, Point] = {}
         for state in staged.stages[0].incoming[: len(staged.state_names)]:
-            values, rows = (
-                dict.fromkeys(holders_of(reading, state), plan[state]),
-                account.holders[state].rows,
-            )
+            values = dict.fromkeys(holders_of(reading, state), plan[state])
+            rows = account.holders[state].rows
             self._given |= values if rows is None else {}
             for name in rows or ():
                 self._given_in.setdefault(name, {}).update(values)

@@ -101,10 +101,8 @@ def _with_process(
     stages = []
     for step, stage in enumerate(problem.stages[:-1]):
         phase = step % process.period
-        means, by_series = (
-            process.means[phase].tolist(),
-            {s.series: s for s in stage.branches.symbols},
-        )
+        means = process.means[phase].tolist()
+        by_series = {s.series: s for s in stage.branches.symbols}
         written = [by_series[name] for name in series]
         outcomes = [table.add(replace(s, value=mean)) for s, mean in zip(written, means)]
         branches = Branches(outcomes, process.branches[phase])

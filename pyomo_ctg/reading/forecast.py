@@ -152,10 +152,8 @@ def _in_time_order(members: Sequence[Component], indexing: Indexing) -> dict[str
         found[indexing.series_of(member)].append(member)
 
     def time_of(member: Component) -> float:
-        time, label = (
-            indexing.time_of(member),
-            indexing.label(member, indexing.places[indexing.family(member)]),
-        )
+        time = indexing.time_of(member)
+        label = indexing.label(member, indexing.places[indexing.family(member)])
         first = indexing.timeline.labels[indexing.timeline.points[0]]
         is_early = isinstance(label, Real) and isinstance(first, Real) and label < first
         return time if time is not None else -np.inf if is_early else np.inf

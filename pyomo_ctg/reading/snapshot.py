@@ -131,11 +131,9 @@ class Snapshot:
                 self._replace(member)
 
     def _declare_initial(self, source: SourceModel) -> None:
-        indexing, said, start = (
-            self._indexing,
-            self.flat.declared.initial,
-            self.flat.timeline.grid[0],
-        )
+        indexing = self._indexing
+        said = self.flat.declared.initial
+        start = self.flat.timeline.grid[0]
         for series, member in holders_named(source.initial, indexing, self.flat.series[Role.STATE]):
             if member.ctype is pyo.Constraint:
                 said.conditions.add(member.name)

@@ -166,10 +166,8 @@ def test_uneven_steps_take_the_values_at_their_own_times(clock):
 
 
 def test_periods_from_one_go_by_label_but_rows_from_zero_only_count():
-    problem, expected = (
-        read_store(store(first=1), ["price"]),
-        [list(range(N)), list(range(1, N + 1))],
-    )
+    problem = read_store(store(first=1), ["price"])
+    expected = [list(range(N)), list(range(1, N + 1))]
     assert seen(problem, {"price": {k: k - 1 for k in range(-2, 12)}}, 2) == (expected, [1, 2])
     assert seen(problem, pd.Series(range(12)), 2)[0] == expected
     with pytest.raises(ctg.ModelError, match="takes 6 values, not 12"):

@@ -51,10 +51,8 @@ def test_stored_closed_loop_of_do_mpc():
     changes = sum((m.u[t] - (m.u[t - 1] if t else m.previous)) ** 2 for t in range(7))
     m.cost = pyo.Objective(expr=sum(x**2 for x in m.x.values()) + 1e-4 * changes)
     problem = ctg.Problem(m, m.t, [m.x], [m.u], parameters=[m.previous], region=(-0.7, 0.7))
-    start, moves = (
-        [0.17227856, -0.0119216, 0.32549517, -0.46855361],
-        [0.5, 0.5, 0.5, 0.03870955, 0.04963464],
-    )
+    start = [0.17227856, -0.0119216, 0.32549517, -0.46855361]
+    moves = [0.5, 0.5, 0.5, 0.03870955, 0.04963464]
 
     assert ctg.simulate(full(problem), start, 5)["u"].tolist() == pytest.approx(moves, abs=1e-6)
     one_step = short(problem, learn(problem, budget=None))

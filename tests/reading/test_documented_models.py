@@ -342,11 +342,9 @@ def gekko_arx_with_a_dead_band(start):
 @documented([0, 0], [0.4, -0.3])
 def osqp_tracking_with_infinite_limits(start):
     m, limits = pyo.ConcreteModel(), [(-1, float("inf")), (-float("inf"), 0.4)]
-    m.x, m.u, m.rows = (
-        pyo.Var(range(2), range(7)),
-        pyo.Var(range(1), range(6)),
-        pyo.ConstraintList(),
-    )
+    m.x = pyo.Var(range(2), range(7))
+    m.u = pyo.Var(range(1), range(6))
+    m.rows = pyo.ConstraintList()
     for i in range(2):
         m.rows.add(m.x[i, 0] == start[i])
     for k in range(6):

@@ -322,10 +322,8 @@ def test_states_with_equal_slopes_are_told_apart_by_all_balances(is_said):
         m = pyo.ConcreteModel()
         m.t, start = pyo.RangeSet(3), {"speed": speed, "place": place}
         m.x, m.u = pyo.Var(m.t, ["place", "speed"]), pyo.Var(m.t)
-        m.start, m.rows = (
-            pyo.Param(list(start), initialize=start, mutable=True),
-            pyo.ConstraintList(),
-        )
+        m.start = pyo.Param(list(start), initialize=start, mutable=True)
+        m.rows = pyo.ConstraintList()
         for t in m.t:
             old = {name: m.x[t - 1, name] if t > 1 else m.start[name] for name in start}
             m.rows.add(m.x[t, "place"] == old["speed"] + old["place"])

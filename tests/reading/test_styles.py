@@ -292,10 +292,8 @@ STYLES = [
 def test_tree_and_one_step_give_the_move_of_a_direct_solve(style, penalty):
     m = style()
     before, direct = picture(m), solved_directly(m)
-    move, cost = (
-        next(iter(direct.u.values())).value,
-        next(direct.component_data_objects(pyo.Objective, active=True))(),
-    )
+    move = next(iter(direct.u.values())).value
+    cost = next(direct.component_data_objects(pyo.Objective, active=True))()
     problem = ctg.Problem(m, m.t, [m.x], [m.u], penalty=penalty, region=([1], [2]))
 
     assert problem.problem_class != "NLP"

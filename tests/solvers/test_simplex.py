@@ -81,10 +81,8 @@ def dispatch():
     m, rng = pyo.ConcreteModel(), np.random.default_rng(0)
     prices, m.t = rng.uniform(1, 9, 70), pyo.RangeSet(0, 3)
     m.rain = pyo.Param([0, 1], initialize=5.0, mutable=True)
-    m.water, m.release = (
-        pyo.Var(m.t, [0, 1], bounds=(0, 30)),
-        pyo.Var(range(3), [0, 1], bounds=(0, 25)),
-    )
+    m.water = pyo.Var(m.t, [0, 1], bounds=(0, 30))
+    m.release = pyo.Var(range(3), [0, 1], bounds=(0, 25))
     m.fuel, m.rows = pyo.Var(range(3), range(70), bounds=(0, 1)), pyo.ConstraintList()
     for t, i in m.release:
         m.rows.add(m.water[t + 1, i] == m.water[t, i] + m.rain[i] - m.release[t, i])

@@ -76,10 +76,8 @@ def _linear_faces(tail: Program, centre: np.ndarray, widths: np.ndarray) -> Cuts
     activity = limits.rows[is_usable] @ optima
     slopes = (activity[:, :-1] - activity[:, -1:]) / widths
     intercepts = activity[:, -1] - slopes @ centre
-    slopes, intercepts = (
-        np.vstack([slopes, -slopes]),
-        np.r_[intercepts - limits.upper[is_usable], limits.lower[is_usable] - intercepts],
-    )
+    slopes = np.vstack([slopes, -slopes])
+    intercepts = np.r_[intercepts - limits.upper[is_usable], limits.lower[is_usable] - intercepts]
     reach, sizes = np.abs(slopes) @ widths, abs(limits.rows[is_usable]) @ spreads(tail)
     kept = (
         np.isfinite(intercepts)
@@ -94,10 +92,8 @@ def furthest_points(
 ) -> np.ndarray:
     """For each direction, the point of the region within a box that lies furthest along it."""
     norms = np.linalg.norm(region.slopes, axis=1) + TINY
-    faces, upper = (
-        region.slopes / norms[:, None],
-        np.append(high, SOLVER_ACCURACY - region.intercepts / norms),
-    )
+    faces = region.slopes / norms[:, None]
+    upper = np.append(high, SOLVER_ACCURACY - region.intercepts / norms)
     lower = np.append(low, np.full(len(faces), -SOLVER_INFINITY))
     # So slight a curvature leaves the optimum at a vertex, and lets a fast QP solver find it.
     curvature, points = _CURVATURE * np.eye(len(low)), []

@@ -65,10 +65,8 @@ def _penalty_shares(prior: TailPrior, cuts: Cuts, own: Samples, least: Cuts) -> 
     margin = _OVERSHOOT * np.abs(own.costs)
     # A true tangent that has no share can overshoot only where a limit breaks.
     has_share, is_broken = np.count_nonzero(shares.slopes, axis=1), least(own.points) > 0
-    everywhere, where_broken = (
-        (probes, ceilings + margin),
-        (probes[:, is_broken], (ceilings + margin)[is_broken]),
-    )
+    everywhere = (probes, ceilings + margin)
+    where_broken = (probes[:, is_broken], (ceilings + margin)[is_broken])
     checks = (everywhere if is_shared else where_broken for is_shared in has_share)
     overshoots = np.array([np.any(row @ at > highest) for row, (at, highest) in zip(rest, checks)])
     floor = ceilings.min() if prior.floor is None else prior.floor

@@ -37,10 +37,8 @@ class StageProblem:
 
         lookaheads: list[Lookahead] = []
         if len(stage.branches) > 1 and not any(map(stage.is_shared, stage.variables)):
-            lookaheads, self._outcomes = (
-                [alone(_with_outcome_last(problem, stage))],
-                stage.branches.values,
-            )
+            lookaheads = [alone(_with_outcome_last(problem, stage))]
+            self._outcomes = stage.branches.values
             if not _is_linear(lookaheads[0]) and problem.convexity(0).name == "LP":
                 # The outcome multiplies a variable, so each has an LP of its own.
                 branches = (stage.branches.only(number) for number in range(len(self.weights)))

@@ -92,10 +92,8 @@ class FittedHistory:
         steps = np.flatnonzero(is_whole & np.isfinite(past).all(axis=(1, 2)))
         if np.bincount(steps[steps < cut] % period, minlength=period).min() < 1 or steps[-1] < cut:
             return None
-        process, steps = (
-            fit(self.rows[:cut], dataclasses.replace(self.settings, lags=lags)),
-            steps[steps >= cut],
-        )
+        process = fit(self.rows[:cut], dataclasses.replace(self.settings, lags=lags))
+        steps = steps[steps >= cut]
         rows, means = self.rows[steps], process.means[steps % period]
         memory = np.array([process.remembered(step, past[step]) for step in steps.tolist()])
         inverse = np.linalg.pinv(square_root(np.atleast_2d(np.cov((rows - means - memory).T))))

@@ -74,10 +74,8 @@ def _opening_balances(flat: FlatModel) -> Pairs:
     """The first period's balances, if what is measured lies before that period."""
     if flat.declared.initial.own:
         return {}
-    pairs, states = (
-        pairs_at(flat, 0)[0] if flat.declared.initial.data else {},
-        _states_at_start(flat),
-    )
+    pairs = pairs_at(flat, 0)[0] if flat.declared.initial.data else {}
+    states = _states_at_start(flat)
     is_said = any(
         datum in row.symbols and not is_plain_condition(flat, row, states[series], datum)
         for series, datum in flat.declared.initial.data.items()

@@ -69,10 +69,8 @@ def assemble(
     if branches is not None:
         masks = rows.groups == HARD, rows.groups != HARD
         rows, soft = (Rows(rows.columns[:, mask], rows.groups[mask]) for mask in masks)
-        risk, groups = (
-            branches.record(reduction, grouped, len(sorter.tables), soft, cost_unit),
-            groups + 1,
-        )
+        risk = branches.record(reduction, grouped, len(sorter.tables), soft, cost_unit)
+        groups += 1
     (hinges, inner), own_networks = sorter.hinges(), sorter.networks(groups)
     qp = CondensedQP(
         unknowns=count,

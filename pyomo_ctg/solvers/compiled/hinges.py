@@ -22,12 +22,10 @@ def _weigh(hinges: Hinges, state: HingeState, v: np.ndarray) -> None:
         next_shifts, next_weights = hinges.shifts[copy + 1], hinges.weights[copy + 1]
         for i in range(len(values)):
             # All is read before anything is chosen, or the loop would not be vectorised.
-            one, other, curvature, intercept = (
-                weights[i],
-                next_weights[i],
-                curvatures[i],
-                intercepts[i],
-            )
+            one = weights[i]
+            other = next_weights[i]
+            curvature = curvatures[i]
+            intercept = intercepts[i]
             one = one if values[i] + shifts[i] > 0 else 0.0
             other = other if values[i] + next_shifts[i] > 0 else 0.0
             curvatures[i] = (curvature if copy else 0.0) + one + other

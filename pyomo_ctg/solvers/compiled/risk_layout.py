@@ -86,8 +86,7 @@ class BranchCosts:
 
     def common_cost(self, reduction: Reduction) -> np.ndarray:
         """The Hessian over ``v`` that all branches share. Risk passes it on as it is."""
-        hessians = [own[:-1, :-1] for own in self._squares(reduction)]
-        return 2 * np.pad(common_curvature(hessians), (0, 1))
+        return 2 * np.pad(_common(self._squares(reduction)), (0, 1))
 
     def _squares(self, reduction: Reduction) -> list[np.ndarray]:
         factors = self.factors @ reduction.recover[:-1]
@@ -96,15 +95,19 @@ class BranchCosts:
 
     def _remainders(self, reduction: Reduction) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Of each branch's cost beyond the common part: its affine part, and its squares."""
-        common, affine = self.common_cost(reduction)[:-1, :-1] / 2, self.affine @ reduction.recover
-        factors, owners = [], []
-        for branch, matrix in enumerate(self._squares(reduction)):
+        squares, affine = self._squares(reduction), self.affine @ reduction.recover
+        common, factors, owners = _common(squares), [], []
+        for branch, matrix in enumerate(squares):
             affine[branch] += np.append(2 * matrix[-1, :-1], matrix[-1, -1])
             values, directions = np.linalg.eigh(matrix[:-1, :-1] - common)
             is_left = values > _ROUNDING * np.abs(matrix[:-1, :-1]).max(initial=0)
             factors.append((directions[:, is_left] * np.sqrt(values[is_left])).T)
             owners += [branch] * int(is_left.sum())
         return affine, np.pad(np.vstack(factors), ((0, 0), (0, 1))), np.array(owners, int)
+
+
+def _common(squares: list[np.ndarray]) -> np.ndarray:
+    return common_curvature([own[:-1, :-1] for own in squares])
 
 
 def _is_plain(program: Program, sides: np.ndarray) -> np.ndarray:

@@ -37,10 +37,8 @@ class Backend(ABC):
     ) -> None:
         count = program.unknowns
         self.program, self.repeatable, self.deadline = program, repeatable, deadline
-        self.hessian, self.coupling = (
-            program.hessian[:count, :count],
-            program.hessian[:count, count:],
-        )
+        self.hessian = program.hessian[:count, :count]
+        self.coupling = program.hessian[:count, count:]
         self.rows, self.shifts = program.rows[:, :count], program.rows[:, count:]
         self.equal = program.lower == program.upper
         self.set_up()
@@ -130,10 +128,8 @@ class Clarabel(Backend):
             [program.rows, sparse.eye(count, len(program.linear)), program.factors]
         )
         plain = np.append(plain, np.ones(count, bool))
-        lower, upper = (
-            np.append(program.lower, program.floor),
-            np.append(program.upper, program.ceiling),
-        )
+        lower = np.append(program.lower, program.floor)
+        upper = np.append(program.upper, program.ceiling)
         equal = np.flatnonzero(self.equal)
         above, below = (np.flatnonzero(plain & np.isfinite(side)) for side in (upper, lower))
         picked = [equal, above, below]

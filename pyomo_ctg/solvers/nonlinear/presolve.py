@@ -47,10 +47,8 @@ def _definitions(program: NonlinearProgram, units: Units) -> tuple[list[int], li
     matrices, count = program.matrices, program.matrices.unknowns
     curved = program.curved_pattern()
     pattern = sparse.csr_matrix(abs(matrices.rows) + curved)
-    lengths, uses = (
-        np.diff(pattern.indptr),
-        np.bincount(pattern.indices, minlength=len(units.variables)),
-    )
+    lengths = np.diff(pattern.indptr)
+    uses = np.bincount(pattern.indices, minlength=len(units.variables))
     # States stay, since an unstable plant is ill-conditioned in its inputs alone.
     is_free = (
         np.isinf(matrices.floor) & np.isinf(matrices.ceiling) & np.isnan(matrices.spread[:count])

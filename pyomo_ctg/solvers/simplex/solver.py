@@ -85,10 +85,8 @@ class SimplexSolver(KernelSolver):
 
     def machine(self) -> Machine:
         step, records = kernel.step, self._records()
-        sizes, elastic = (
-            (self._arguments, self._moves),
-            frozenset({"tables.columns", "state.heights"}),
-        )
+        sizes = (self._arguments, self._moves)
+        elastic = frozenset({"tables.columns", "state.heights"})
         return Machine(step, records, {"state"}, {}, *sizes, self.counter, elastic)
 
     def __setstate__(self, state: dict[str, object]) -> None:

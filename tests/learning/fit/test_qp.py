@@ -108,10 +108,8 @@ def test_slopes_of_the_loss_are_its_finite_differences(parts):
 
     def loss():
         qp = rows.qp()
-        gradient_errors, misses = (
-            qp.gradient(batch.points) - batch.gradients,
-            qp(batch.points) - batch.values,
-        )
+        gradient_errors = qp.gradient(batch.points) - batch.gradients
+        misses = qp(batch.points) - batch.values
         squares = np.sum((batch.steering @ gradient_errors[..., None]) ** 2, axis=(1, 2))
         squares += training._ISOTROPIC**2 * np.sum(gradient_errors**2, axis=1) + training._SMOOTH
         values = training._VALUE_WEIGHT * np.sqrt(misses**2 + training._SMOOTH_VALUE)

@@ -68,11 +68,9 @@ def test_capacity_expansion_of_sddp_jl():
 @pytest.mark.parametrize("surrogate", ["cuts", "icnn"])
 def test_bounds_bracket_the_tree_and_the_moves_agree(problem, surrogate):
     learned, tree = learn(problem, surrogate, method="recursive", budget=None), full(problem)
-    optimum, bounds, controller = (
-        tree.solve(problem.initial_state).cost,
-        learned.bounds,
-        short(problem, learned),
-    )
+    optimum = tree.solve(problem.initial_state).cost
+    bounds = learned.bounds
+    controller = short(problem, learned)
     assert bounds.bound - 1e-6 <= optimum <= bounds.simulated + bounds.half_width + 1e-6
     assert bounds.gap < 0.005
     assert np.mean([abs(controller(x) - tree(x)) / 2 for x in states(problem, 50)]) < 3e-3

@@ -87,11 +87,9 @@ def test_one_step_that_repeats_is_the_lqr_with_a_cost_on_moves(repeat):
     problem = read(m, ctg.Uncertainty([m.d], [-0.05, 0.05]), **options)
     controller = short(problem, learn(problem, budget=None))
     # In z = (x, last), a step costs (x + u)^2 + u^2 + 2 (u - last)^2.
-    a, b, cross = (
-        np.diag([1.0, 0.0]) * repeat**0.5,
-        np.ones((2, 1)) * repeat**0.5,
-        np.array([[1.0], [-2.0]]),
-    )
+    a = np.diag([1.0, 0.0]) * repeat**0.5
+    b = np.ones((2, 1)) * repeat**0.5
+    cross = np.array([[1.0], [-2.0]])
     value = solve_discrete_are(a, b, np.diag([1.0, 2.0]), [[4.0]], s=cross)
     gain = -(b.T @ value @ a + cross.T) / (4 + b.T @ value @ b)
     assert controller([0.4], [-0.2]) == pytest.approx(gain @ [0.4, -0.2], abs=1e-5)
@@ -222,10 +220,8 @@ def test_one_file_holds_every_step_in_the_lowest_version_that_can(cycle, tmp_pat
     batch = depot_problem(measured=True)
     for (problem, learned), version in ((cycle, 3), ((batch, recursion(batch)), 1)):
         learned.save(path := tmp_path / "depot.ctg")
-        before, after = (
-            short(problem, learned),
-            pickle.loads(pickle.dumps(short(problem, ctg.load(path)))),
-        )
+        before = short(problem, learned)
+        after = pickle.loads(pickle.dumps(short(problem, ctg.load(path))))
         assert version_of(path) == version and repr(ctg.load(path)) == repr(learned)
         assert [after.solve([1], [1], k).cost for k in range(3)] == [
             before.solve([1], [1], k).cost for k in range(3)

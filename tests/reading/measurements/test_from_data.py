@@ -101,10 +101,8 @@ def test_every_form_gives_the_same(tmp_path):
     values[[5, 50, 51]] = np.nan
     whole = pd.Series(values, pd.date_range("2026-03-01", periods=400, freq="h", name="time"))
     series, expected = whole.drop(whole.index[[50, 51]]), from_data(values, period=4)
-    zoned, table = (
-        series.tz_localize("UTC").tz_convert("Europe/Oslo"),
-        series.rename("d").reset_index(),
-    )
+    zoned = series.tz_localize("UTC").tz_convert("Europe/Oslo")
+    table = series.rename("d").reset_index()
     forms = [
         series,
         series[::-1],

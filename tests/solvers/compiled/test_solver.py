@@ -22,10 +22,8 @@ from pyomo_ctg.surrogates.cuts import Cuts
 def agree(features, seed):
     """Check one random problem. Return the status of each solve that has an optimum."""
     program, points = random_program(features, seed)
-    fast, clarabel = (
-        compiled(program),
-        MatrixSolver(program, ["clarabel", "piqp"][: 2 - ("quadratic" in features)]),
-    )
+    fast = compiled(program)
+    clarabel = MatrixSolver(program, ["clarabel", "piqp"][: 2 - ("quadratic" in features)])
     statuses = []
     for x in points:
         try:
@@ -145,10 +143,8 @@ def test_search_finds_the_highest_cut(count, size, seed):
     m.x.fix(0.0)
     m.tail.build(cost_to_go, m.x)
     m.cost = pyo.Objective(expr=m.tail.cost)
-    solver, points = (
-        compiled(extract(m, list(m.x.values())).program),
-        rng.normal(0, 4, (200, size)),
-    )
+    solver = compiled(extract(m, list(m.x.values())).program)
+    points = rng.normal(0, 4, (200, size))
     solutions = [solver.solve(x) for x in points]
     assert {solution.status for solution in solutions} == {"optimal"}
     assert [solution.cost for solution in solutions] == pytest.approx(cost_to_go(points), abs=1e-9)

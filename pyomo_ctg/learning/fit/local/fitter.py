@@ -82,10 +82,8 @@ class LocalFitter(GuidedByCuts):
                     "The first step could be solved from no state in the region. Solve "
                     "Controller(tree_model(problem)) at one of them to see why."
                 )
-            pairs, map_steps = (
-                (starts[is_found], plans.leaves[is_found]),
-                min(steps * 2, _MAP_STEPS),
-            )
+            pairs = (starts[is_found], plans.leaves[is_found])
+            map_steps = min(steps * 2, _MAP_STEPS)
             local = expand(overall, cost, *pairs, self._is_decided, map_steps, rollouts.rng)
             fit = dataclasses.replace(fit, value=local, feasibility=least, domain=domain)
             if left:

@@ -80,10 +80,8 @@ class Trainer:
             earlier += width
         self.shapes = [part.shape for part in parts]
         self.vector = np.concatenate([part.ravel() for part in parts])
-        self.lower, self.upper = (
-            np.full(len(self.vector), -np.inf),
-            np.full(len(self.vector), np.inf),
-        )
+        self.lower = np.full(len(self.vector), -np.inf)
+        self.upper = np.full(len(self.vector), np.inf)
         for hidden_weights in self.split(self.lower)[1::3]:
             hidden_weights[:] = 0.0
         if self.activations[-2:] == ["squared_relu", "linear"]:

@@ -207,10 +207,8 @@ class _Units:
     def of(cls, solved: Samples, decided: int) -> _Units:
         points = solved.points
         varies = np.ptp(points, axis=0) > SAME_VALUE * np.abs(points).max(axis=0)
-        spread, is_decided = (
-            np.where(varies, points.std(axis=0), 1.0),
-            varies & (np.arange(len(varies)) < decided),
-        )
+        spread = np.where(varies, points.std(axis=0), 1.0)
+        is_decided = varies & (np.arange(len(varies)) < decided)
         norms = np.linalg.norm(solved.gradients * spread * is_decided, axis=1)
         cost = float(np.median(norms[norms > SAME_VALUE * norms.max()])) if norms.any() else 1.0
         return cls(np.where(varies, points.mean(axis=0), points[0]), spread, is_decided, cost)

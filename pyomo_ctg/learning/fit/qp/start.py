@@ -41,10 +41,8 @@ def untrained(
     stiff = np.hstack([coupling, limits])
     soft = np.column_stack([stiff[:, :-1], stiff[:, -1] + margins])
     stiff = (stiffness * stiff)[slice(None) if keeps_all else near]
-    rows, inner = (
-        np.vstack([stiff, (_SOFT * soft / lengths)[near if is_branched else []]]),
-        coupling.shape[1],
-    )
+    rows = np.vstack([stiff, (_SOFT * soft / lengths)[near if is_branched else []]])
+    inner = coupling.shape[1]
     if not len(rows):
         nothing = QP(np.zeros((1, points.shape[1])), np.ones((1, 1)), [-1.0])
         return nothing, nothing
