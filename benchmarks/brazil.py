@@ -1,7 +1,8 @@
 """The Brazilian hydro-thermal system. The first argument is the folder that holds its CSV files.
 
 "short" checks the published optimum of three months. "race" gives textbook SDDP some time on one
-core, and finds how long we take to its bound. "long" learns 120 months, and 12 that repeat.
+core, and finds how long we take to its bound. "workers" spends one budget on one core, on two and
+on Dask. "long" learns 120 months, and 12 that repeat.
 """
 
 import argparse
@@ -9,6 +10,7 @@ import resource
 import time
 from pathlib import Path
 
+import distributed
 import hydro_thermal
 import numpy as np
 import textbook_sddp
@@ -107,10 +109,13 @@ def long(system, seconds):
 
 
 def workers(system, _):
-    problem = hydro_thermal.problem(system, 120)
-    return [
-        {"workers": count, **learned(problem, workers=count, budget=100_000)[1]} for count in (1, 2)
-    ]
+    def row(name, where):
+        problem = hydro_thermal.problem(system, 120)  # anew, so that each run verifies it
+        return {"workers": name, **learned(problem, workers=where, budget=100_000)[1]}
+
+    rows = [row(count, count) for count in (1, 2)]
+    with distributed.Client(n_workers=2, threads_per_worker=1, dashboard_address=None) as client:
+        return [*rows, row("2 on Dask", client)]
 
 
 if __name__ == "__main__":
