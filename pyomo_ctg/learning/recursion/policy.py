@@ -92,7 +92,8 @@ class Policy:
             sizes = np.abs(np.where(np.isfinite(fresh.costs), fresh.costs, 0.0))
             is_new = (gains > least * sizes) | (not len(pool.solved))
             # Only the better half: cuts at like states add little, and slow every solve.
-            if len(gains) > _MANY_POINTS:
+            # Stage 1 keeps them all, since the bound rests on its cuts.
+            if stage > 1 and len(gains) > _MANY_POINTS:
                 is_new &= gains >= np.median(np.minimum(gains, 1 / TINY))
             added[stage] = fresh[is_new]
             if is_new.any():

@@ -16,7 +16,7 @@ from scipy.linalg import solve_discrete_are
 
 import pyomo_ctg as ctg
 from pyomo_ctg.learning.oracles.checkpoint import Checkpoint
-from pyomo_ctg.learning.recursion import linear, sddp
+from pyomo_ctg.learning.recursion import linear, policy, sddp
 
 STOCKS = range(depots.ROOM + 1)
 RISKS = {
@@ -183,6 +183,20 @@ def test_highs_takes_a_stage_that_is_too_large(cycle, monkeypatch):
     monkeypatch.setattr(linear, "fits", lambda *_: False)
     problem = depot_problem(measured=True)
     assert recursion(problem).bounds.bound == pytest.approx(depot_values(3, measured=True)[0][1])
+
+
+def test_a_wide_pass_keeps_every_cut_that_could_raise_the_bound(monkeypatch):
+    add_cuts, missed = policy.Policy.add_cuts, []
+
+    def checked(self, visited, tolerance):
+        added, points = add_cuts(self, visited, tolerance), visited[1]
+        missed.append(self.excess(1, points, self.solve(self, 1, points, 0).costs).max())
+        return added
+
+    monkeypatch.setattr(policy, "_MANY_POINTS", 0)
+    monkeypatch.setattr(policy.Policy, "add_cuts", checked)
+    recursion(depot_problem(measured=True))
+    assert max(missed) == pytest.approx(0, abs=1e-6)
 
 
 def test_jobs_give_the_same_cuts_on_any_workers_and_resume(tmp_path, monkeypatch):
