@@ -35,6 +35,7 @@ def measure(errors):
     problem, began = problem_for(errors), time.perf_counter()
     cost_to_go = ctg.learn(problem, progress=False)
     seconds, check = time.perf_counter() - began, cost_to_go.validation
+    nominal = check.nominal_cost_lost
     load = HOME["history"](16).to_numpy().clip(-MOST_LOAD, MOST_LOAD)
     energies = np.random.default_rng(0).uniform(0, HOME["CAPACITY"], 100)
     calls = [
@@ -49,7 +50,7 @@ def measure(errors):
         "learning, s": seconds,
         "mean error %": 100 * check.mean_error,
         "cost lost %": 100 * check.cost_lost,
-        "by nominal MPC %": 100 * (check.nominal_cost_lost or 0.0),
+        "by nominal MPC %": 100 * (np.nan if nominal is None else nominal),
         **{f"{name}, ms": 1e3 * np.median(own) for name, own in times.items()},
         **{f"worst {name}, ms": 1e3 * own.max() for name, own in times.items()},
         "handed over": sum(ours.solve(v[:1], v[1:]).cause is not None for v in calls),

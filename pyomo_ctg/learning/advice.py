@@ -13,7 +13,7 @@ _CLEARLY = 1.1  # times the error of nominal MPC
 _TIE = 1e-8  # of the cost: a move that loses less is another optimum, as under a flat tariff
 
 
-def advise(contents: Contents, *, lacks_network: bool) -> None:
+def advise(contents: Contents, *, is_automatic: bool, lacks_network: bool) -> None:
     training, check, messages = contents.training, contents.validation, []
     if training.failed_labels > _MANY_FAILURES * training.labels:
         messages.append(
@@ -22,7 +22,7 @@ def advise(contents: Contents, *, lacks_network: bool) -> None:
             "model can be solved, and bound its inputs."
         )
     if check is not None and _is_nominal_better(check):
-        other = "" if training.candidates else 'surrogate="auto", '
+        other = "" if is_automatic else 'surrogate="auto", '
         messages.append(
             f"Here nominal MPC is closer to the full tree: its move is {check.nominal_error:.2%} "
             f"off on average, and ours {check.mean_error:.2%}. Try {other}a narrower region, a "

@@ -224,7 +224,7 @@ def _learn(
         repeat=problem.repeat,
         is_swept=recursion is not None and not recursion.is_bound,
     )
-    advise(contents, lacks_network=choice.lacks_network)
+    advise(contents, is_automatic=options.surrogate == "auto", lacks_network=choice.lacks_network)
     return contents
 
 

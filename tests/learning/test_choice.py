@@ -175,4 +175,8 @@ def test_another_optimum_of_a_flat_tariff_draws_no_warning():
     assert found.validation.cost_lost == pytest.approx(0, abs=1e-8)
     # Which of the optima a solver takes is chance, so nominal MPC is given the tree's.
     tied = replace(found.validation, mean_error=0.2, nominal_error=0.0)
-    advise(replace(found, validation=tied), lacks_network=False)
+    advise(replace(found, validation=tied), is_automatic=True, lacks_network=False)
+
+    costly = replace(found, validation=replace(tied, cost_lost=0.1, nominal_cost_lost=0.0))
+    with pytest.warns(ctg.ModelWarning, match="Try a narrower region"):
+        advise(costly, is_automatic=True, lacks_network=False)
