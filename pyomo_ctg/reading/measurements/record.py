@@ -139,9 +139,11 @@ class FittedHistory:
                 process.lags
             )
             if len(check.broken):
-                lines["  limits"] = (
-                    f"one that every branch keeps is broken in {check.broken.min():.1%} to "
-                    f"{check.broken.max():.1%} of them, by its direction"
+                least, most = f"{check.broken.min():.1%}", f"{check.broken.max():.1%}"
+                lines["  limits"] = "one that every branch keeps is broken in " + (
+                    f"{most} of them"
+                    if least == most
+                    else f"{least} to {most} of them, by its direction"
                 )
         return lines
 
