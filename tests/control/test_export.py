@@ -247,7 +247,9 @@ def contents(folder):
 
 
 @pytest.mark.parametrize("error", [OSError("No space left on device"), KeyboardInterrupt()])
-@pytest.mark.parametrize("failing", ["os.mkdir", "os.fsync", "shutil.copy2", "os.replace"])
+@pytest.mark.parametrize(
+    "failing", ["pathlib.Path.mkdir", "os.fsync", "shutil.copy2", "os.replace"]
+)
 @pytest.mark.parametrize("has_earlier", [False, True])
 def test_a_failed_export_changes_nothing(has_earlier, failing, error, tmp_path, monkeypatch):
     """It fails at the first call, then at the second, and so on until it gets through."""
@@ -261,10 +263,10 @@ def test_a_failed_export_changes_nothing(has_earlier, failing, error, tmp_path, 
     step = translate(controller.core.solver.machine(), "plant_workspace", set())
     monkeypatch.setattr("pyomo_ctg.io.c.folder.translate", lambda *_: step)
 
-    def fail(*arguments):
+    def fail(*arguments, **options):
         if next(calls) == fatal:
             raise error
-        return real(*arguments)
+        return real(*arguments, **options)
 
     monkeypatch.setattr(failing, fail)
     for fatal in itertools.count():  # noqa: B007

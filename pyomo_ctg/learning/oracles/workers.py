@@ -239,7 +239,7 @@ class Workers:
 
 def _losses() -> tuple[type[BaseException], ...]:
     """How executors report lost workers. Dask cancels its tasks when the scheduler goes."""
-    # Dask is slow to import, and older releases lack the last.
+    # Dask is slow to import, and can have raised nothing unless it is in use.
     names = {"distributed": "KilledWorker", "distributed.client": "ClosedClientError"}
     of_dask = (getattr(sys.modules.get(module), name, None) for module, name in names.items())
     return BrokenExecutor, CancelledError, *filter(None, of_dask)

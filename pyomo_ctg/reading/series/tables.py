@@ -39,7 +39,7 @@ def numbers(name: str, values: NamedValues) -> np.ndarray:
     """Floats, with NaN for whatever is missing."""
     try:
         if is_pandas(values):
-            values = values.where(values.notna()).to_numpy(na_value=np.nan)
+            values = np.where(values.notna(), values.to_numpy(object), np.nan)
         if np.iscomplexobj(found := np.asarray(unmasked(values))):
             raise TypeError("complex")
         return found.astype(float)
