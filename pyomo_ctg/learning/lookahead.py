@@ -30,7 +30,7 @@ from pyomo_ctg.programs.curvature import square_root
 from pyomo_ctg.programs.extraction import NoMatrixFormError, is_convex
 from pyomo_ctg.programs.program import Program
 from pyomo_ctg.solvers.base import ParametricSolver
-from pyomo_ctg.solvers.parametric import ParametricModel, ParametricProgram, Use
+from pyomo_ctg.solvers.parametric import NO_MOVES, ParametricModel, ParametricProgram, Use
 from pyomo_ctg.solvers.select import best_solver
 from pyomo_ctg.surrogates.approximation import Approximation
 from pyomo_ctg.surrogates.cuts import Cuts
@@ -71,6 +71,7 @@ class Lookahead:
         self.readout = Readout.of(problem, start, stop)
         self.moves, self.size = self.readout.moves, self.readout.arguments
         self.branch_weights = np.array(problem.stages[start].weights)
+        self._anywhere = np.full(self.moves, -np.inf), np.full(self.moves, np.inf)
         self.program: Program | None = None
         self._in_pyomo = functools.lru_cache(_KEPT_SOLVERS)(self._from_pyomo)
         refuse_if_too_large(problem, start, stop)
@@ -117,7 +118,11 @@ class Lookahead:
         model = with_tail(self.problem, tail, self.stop)
         outputs, spans = self.readout.outputs(model, self.problem), spans_of(model, self.problem)
         root, has_risk = model.tree.nodes[0].state, bool(model.tree.risk_variables)
-        own = ParametricModel(model, root, outputs, spans, use=Use.ROLLOUT, has_risk=has_risk)
+        # Only convex steps are asked how their move responds, for which a solver must know it.
+        limits = NO_MOVES if self.program is None else self._anywhere
+        own = ParametricModel(
+            model, root, outputs, spans, use=Use.ROLLOUT, move_limits=limits, has_risk=has_risk
+        )
         return best_solver(own, self.solver if self.program is None else None)
 
     def as_matrices(
@@ -128,9 +133,10 @@ class Lookahead:
         if self.program is None or any(epigraph is None for epigraph, _ in epigraphs):
             return None
         program = self._ended(epigraphs, tail.domain, tail.quadratic, only_violation)  # type: ignore[arg-type]
-        anywhere = np.full(self.moves, -np.inf), np.full(self.moves, np.inf)
         has_risk = self._costs is not None and not only_violation
-        return ParametricProgram(program, use=Use.ROLLOUT, move_limits=anywhere, has_risk=has_risk)
+        return ParametricProgram(
+            program, use=Use.ROLLOUT, move_limits=self._anywhere, has_risk=has_risk
+        )
 
     def open_ended(self, *, only_violation: bool) -> tuple[Program, np.ndarray]:
         """With a variable for each leaf's value, which no cut holds up yet; and their columns."""

@@ -7,7 +7,11 @@ from plants import cart, full, learn, references, short, small_problem, states
 
 import pyomo_ctg as ctg
 from pyomo_ctg.learning.fit.network.scaling import NetworkTargets, fit_network
+from pyomo_ctg.learning.lookahead import Lookahead
 from pyomo_ctg.solvers.tree.solver import TreeSolver
+from pyomo_ctg.surrogates.approximation import Approximation
+from pyomo_ctg.surrogates.icnn import ICNN, Layer
+from pyomo_ctg.surrogates.qp import QP
 
 
 def tail_tree(**options):
@@ -188,6 +192,27 @@ def test_grid_with_each_fitted_surrogate(surrogate):
     samples = learned.contents.samples[learned.contents.samples.violations == 0]
     remainders = samples.costs - learned.quadratic(samples.points)
     assert np.std(learned.value(samples.points) - remainders) < 0.2 * np.std(remainders)
+
+
+@pytest.mark.slow
+def test_a_network_for_several_inputs_is_trained_after_its_draft():
+    problem = ctg.cases.tanks(8, robust_horizon=2)
+    check = learn(problem, "icnn", budget=1000, validation=40).validation
+    assert check.mean_error < min(0.01, 0.25 * check.nominal_error)
+
+
+def test_moves_respond_to_a_network_as_to_the_same_function_in_another_form():
+    problem, rng = ctg.cases.tanks(4, robust_horizon=1), np.random.default_rng(0)
+    slopes, bias = rng.normal(size=(5, 4)), rng.normal(size=5)
+    hidden = Layer(slopes, np.zeros((5, 0)), bias, "squared_relu")
+    network = ICNN([hidden, Layer(np.zeros((1, 4)), np.full((1, 5), 0.5), [0.0], "linear")])
+    lookahead, points = Lookahead(problem.staged, 0, 1), states(problem, 10)
+    found, expected = (
+        lookahead.responses(lookahead.solver_for(Approximation.of(value)), points)
+        for value in (network, QP(slopes, np.zeros((5, 0)), bias))
+    )
+    assert found.shape == (10, 2, 4) and expected.any()
+    assert found == pytest.approx(expected, rel=1e-4, abs=1e-8)
 
 
 def test_the_papers_network_far_from_the_origin():
