@@ -123,6 +123,8 @@ def _machine(controller: Controller) -> Machine:
             f"it is solved by '{controller.solver}', through Pyomo. Make it without a solver, from "
             "a model with no integer variables and no external functions",
         )
+        if cause == _TOO_LARGE and not controller.problem.staged.risk.is_neutral:
+            cause += '. A risk measure is compiled only over cuts, so learn with surrogate="cuts"'
         raise ModelError(f"This controller cannot be exported, because {cause}.")
     if not machine.moves or not machine.arguments:
         raise ModelError(

@@ -85,6 +85,12 @@ def test_other_surrogates_take_a_risk_too(surrogate):
     assert learn(problem, surrogate, budget=200, validation=20).validation.mean_error < 0.02
 
 
+def test_a_refused_export_names_the_surrogate_that_a_risk_needs(tmp_path):
+    problem = ctg.cases.tanks(4, robust_horizon=2, risk=RISKS[0])
+    with pytest.raises(ctg.ModelError, match='learn with surrogate="cuts"'):
+        ctg.export_c(short(problem, learn(problem, "qp", budget=30)), tmp_path)
+
+
 @pytest.mark.needs("cc")
 def test_the_c_gives_the_same_moves(tmp_path):
     problem = slipping(RISKS[0])
