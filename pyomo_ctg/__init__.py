@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from pyomo_ctg.reading.problem import Problem
     from pyomo_ctg.reading.uncertainty import Uncertainty
 
-__version__ = "0.3.0.dev0"
+__version__ = "0.3.0"
 __all__ = [
     "CVaR",
     "Controller",
