@@ -25,7 +25,7 @@ def summarise(contents: Contents) -> str:
     if bounds is not None:
         lines["cost of a lap" if contents.repeat == 1 else "optimal cost"] = (
             f"bound {bounds.bound:.8g}, simulated {bounds.simulated:.8g} "
-            f"+/- {bounds.half_width:.2g}; gap {bounds.gap:.2%}"
+            f"+/- {bounds.half_width:.2g}; gap up to {bounds.gap:.2%} over the region"
         )
     if contents.validation is not None:
         lines |= _validation(contents.validation)
